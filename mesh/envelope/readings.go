@@ -1,0 +1,120 @@
+package envelope
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"regexp"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+)
+
+// Readings on the air are a varint of the seconds until they expire (0: never),
+// then for each a name and a value.
+//
+// A name is one byte: its place in commonNames, or 0x80 plus its length and then
+// its letters. A value is a varint whose low three bits count its decimals and
+// whose other bits are its digits, zigzag-coded; 7 decimals means that a 64-bit
+// big-endian float follows instead. So "temperature 21.5" takes three bytes, and
+// every value arrives exactly.
+
+// commonNames is part of the wire format: only ever append to it.
+var commonNames = []string{
+	"temperature", "humidity", "pressure", "battery", "voltage", "current", "power", "energy",
+	"level", "moisture", "rain", "wind", "wind_direction", "light", "co2", "pm25",
+	"latitude", "longitude", "altitude", "distance", "weight", "flow", "count", "value",
+}
+
+const (
+	spelledName    = 0x80
+	rawFloat       = 7
+	maxReadings    = 32
+	maxExpirySecs  = 365 * 24 * 3600
+	maxExactDigits = 1 << 50
+)
+
+var readingName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_.-]{0,31}$`)
+
+// ValidReadingName reports whether name may name a reading.
+func ValidReadingName(name string) bool { return readingName.MatchString(name) }
+
+func appendReadings(b []byte, readings *larchv1.Readings) []byte {
+	b = binary.AppendUvarint(b, uint64(readings.GetExpiresIn().GetSeconds()))
+	for _, reading := range readings.GetValues() {
+		if i := slices.Index(commonNames, reading.GetName()); i >= 0 {
+			b = append(b, byte(i))
+		} else {
+			b = append(append(b, spelledName|byte(len(reading.GetName()))), reading.GetName()...)
+		}
+		b = appendValue(b, reading.GetValue())
+	}
+	return b
+}
+
+func appendValue(b []byte, value float64) []byte {
+	for decimals := range rawFloat {
+		digits := math.Round(value * math.Pow10(decimals))
+		if math.Abs(digits) < maxExactDigits && digits/math.Pow10(decimals) == value {
+			zigzag := uint64(int64(digits)<<1 ^ int64(digits)>>63)
+			return binary.AppendUvarint(b, zigzag<<3|uint64(decimals))
+		}
+	}
+	return binary.BigEndian.AppendUint64(append(b, rawFloat), math.Float64bits(value))
+}
+
+func parseReadings(b []byte) (*larchv1.Readings, error) {
+	seconds, n := binary.Uvarint(b)
+	if n <= 0 || seconds > maxExpirySecs {
+		return nil, fmt.Errorf("%w: bad expiry", ErrMalformed)
+	}
+	readings := new(larchv1.Readings)
+	if seconds > 0 {
+		readings.ExpiresIn = durationpb.New(time.Duration(seconds) * time.Second)
+	}
+	for b = b[n:]; len(b) > 0; {
+		name, rest, named := cutName(b)
+		value, rest, valued := cutValue(rest)
+		if !named || !valued {
+			return nil, fmt.Errorf("%w: bad reading %d", ErrMalformed, len(readings.Values)+1)
+		}
+		readings.Values, b = append(readings.Values, &larchv1.Reading{Name: name, Value: value}), rest
+	}
+	if n := len(readings.Values); n == 0 || n > maxReadings {
+		return nil, fmt.Errorf("%w: %d readings, want 1 to %d", ErrMalformed, n, maxReadings)
+	}
+	return readings, nil
+}
+
+func cutName(b []byte) (name string, rest []byte, ok bool) {
+	code, rest := int(b[0]), b[1:]
+	switch {
+	case code < len(commonNames):
+		return commonNames[code], rest, true
+	case code < spelledName:
+		// A later release's common name: the value is still worth having.
+		return fmt.Sprintf("reading%d", code), rest, true
+	case code-spelledName > len(rest):
+		return "", nil, false
+	}
+	name = string(rest[:code-spelledName])
+	return name, rest[len(name):], ValidReadingName(name)
+}
+
+func cutValue(b []byte) (value float64, rest []byte, ok bool) {
+	packed, n := binary.Uvarint(b)
+	switch {
+	case n <= 0:
+		return 0, nil, false
+	case packed&7 != rawFloat:
+		zigzag := packed >> 3
+		return float64(int64(zigzag>>1)^-int64(zigzag&1)) / math.Pow10(int(packed&7)), b[n:], true
+	case packed != rawFloat || len(b) < n+8:
+		return 0, nil, false
+	}
+	value = math.Float64frombits(binary.BigEndian.Uint64(b[n:]))
+	return value, b[n+8:], !math.IsNaN(value) && !math.IsInf(value, 0)
+}
