@@ -1,0 +1,94 @@
+package bus
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+)
+
+const (
+	serverStartTimeout = 20 * time.Second
+	maxEventBytes      = 256 << 10
+	maxClients         = 4096
+)
+
+// ServerConfig describes an embedded NATS server.
+type ServerConfig struct {
+	// Listen is a host and port. If it is empty, only this process can join.
+	Listen string
+	// Secret is the token that every client must give.
+	Secret string
+	Log    *slog.Logger
+}
+
+// A Server is an embedded NATS server.
+type Server struct{ nats *server.Server }
+
+// StartServer starts a server and returns once it accepts clients.
+func StartServer(config ServerConfig) (*Server, error) {
+	options := &server.Options{
+		DontListen: config.Listen == "", Authorization: config.Secret, NoSigs: true,
+		MaxPayload: maxEventBytes, MaxConn: maxClients,
+	}
+	if config.Listen != "" {
+		host, port, err := net.SplitHostPort(config.Listen)
+		if err == nil {
+			options.Port, err = strconv.Atoi(port)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("bus address %q is not a host and port: %w", config.Listen, err)
+		}
+		if options.Host = host; options.Port == 0 {
+			options.Port = server.RANDOM_PORT
+		}
+	}
+	nats, err := server.NewServer(options)
+	if err != nil {
+		return nil, fmt.Errorf("start the bus: %w", err)
+	}
+	log := &serverLog{log: config.Log, fatal: make(chan error, 1)}
+	nats.SetLogger(log, false, false)
+	nats.Start() // returns once it listens, or has logged why it cannot
+	select {
+	case err = <-log.fatal:
+	default:
+		if nats.ReadyForConnections(serverStartTimeout) {
+			return &Server{nats: nats}, nil
+		}
+		err = errors.New("it did not become ready")
+	}
+	nats.Shutdown()
+	return nil, fmt.Errorf("start the bus: %w", err)
+}
+
+// URL returns the address that clients dial.
+func (s *Server) URL() string { return s.nats.ClientURL() }
+
+// Close stops the server and waits for it.
+func (s *Server) Close() {
+	s.nats.Shutdown()
+	s.nats.WaitForShutdown()
+}
+
+// serverLog passes on the server's warnings, and keeps its reason for not starting.
+type serverLog struct {
+	log   *slog.Logger
+	fatal chan error
+}
+
+func (l *serverLog) Noticef(format string, v ...any) { l.log.Debug(fmt.Sprintf(format, v...)) }
+func (l *serverLog) Warnf(format string, v ...any)   { l.log.Warn(fmt.Sprintf(format, v...)) }
+func (l *serverLog) Errorf(format string, v ...any)  { l.log.Warn(fmt.Sprintf(format, v...)) }
+func (l *serverLog) Debugf(string, ...any)           {}
+func (l *serverLog) Tracef(string, ...any)           {}
+func (l *serverLog) Fatalf(format string, v ...any) {
+	select {
+	case l.fatal <- fmt.Errorf(format, v...):
+	default:
+	}
+}

@@ -1,0 +1,189 @@
+// Package rpc gives every service the same gRPC server and client: validation,
+// tracing, health, reflection, bounds, and the secret that the services share.
+package rpc
+
+import (
+	"context"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
+	"go.opentelemetry.io/otel/metric/noop"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/stats"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/larchmesh/larch/services/telemetry"
+)
+
+const (
+	// MaxRequestBytes bounds every request.
+	MaxRequestBytes = 512 << 10
+	maxStreams      = 1024
+	// stopGrace is how long calls in progress get at shutdown. Followers never
+	// finish by themselves.
+	stopGrace = 500 * time.Millisecond
+
+	unixPrefix = "unix:"
+	// maxSocketPath is what fits in sockaddr_un on Linux.
+	maxSocketPath = 107
+)
+
+// Config is what servers and clients share.
+type Config struct {
+	// Secret, if set, must come with every call but a health check.
+	Secret    string
+	Log       *slog.Logger
+	Telemetry telemetry.Telemetry
+}
+
+// A Server is a gRPC server with health and reflection. It starts as SERVING.
+type Server struct {
+	*grpc.Server
+	health *health.Server
+}
+
+// NewServer returns a server. Interceptors in options run before validation.
+func NewServer(config Config, options ...grpc.ServerOption) *Server {
+	options = append([]grpc.ServerOption{
+		grpc.MaxRecvMsgSize(MaxRequestBytes), grpc.MaxConcurrentStreams(maxStreams),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
+	}, options...)
+	options = append(options, grpc.ChainUnaryInterceptor(config.guardUnary), grpc.ChainStreamInterceptor(config.guardStream))
+	if config.Telemetry.Tracing() {
+		options = append(options, grpc.StatsHandler(otelgrpc.NewServerHandler(config.tracing()...)))
+	}
+	s := &Server{Server: grpc.NewServer(options...), health: health.NewServer()}
+	grpc_health_v1.RegisterHealthServer(s.Server, s.health)
+	reflection.Register(s.Server)
+	return s
+}
+
+// SetServing sets what health checks answer.
+func (s *Server) SetServing(serving bool) {
+	state := grpc_health_v1.HealthCheckResponse_NOT_SERVING
+	if serving {
+		state = grpc_health_v1.HealthCheckResponse_SERVING
+	}
+	s.health.SetServingStatus("", state)
+}
+
+// Run serves until ctx ends, and then returns nil.
+func (s *Server) Run(ctx context.Context, listener net.Listener) error {
+	served := make(chan error, 1)
+	go func() { served <- s.Serve(listener) }()
+	select {
+	case err := <-served:
+		s.Stop()
+		return err
+	case <-ctx.Done():
+	}
+	impatience := time.AfterFunc(stopGrace, s.Stop)
+	defer impatience.Stop()
+	s.GracefulStop()
+	<-served
+	return nil
+}
+
+// Listen opens "unix:PATH" or "HOST:PORT". A socket is for its owner only, and
+// replaces one that a dead process left behind.
+func Listen(address string) (net.Listener, error) {
+	path, isSocket := strings.CutPrefix(address, unixPrefix)
+	if !isSocket {
+		return net.Listen("tcp", address)
+	}
+	if len(path) > maxSocketPath {
+		return nil, fmt.Errorf("socket path %s is over %d bytes: choose a shorter one", path, maxSocketPath)
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeSocket != 0 {
+		if conn, err := net.Dial("unix", path); err == nil {
+			return nil, errors.Join(fmt.Errorf("%s is in use: is the service running already?", path), conn.Close())
+		}
+		if err := os.Remove(path); err != nil {
+			return nil, err
+		}
+	}
+	listener, err := net.Listen("unix", path)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, 0o600); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+func (c Config) tracing() []otelgrpc.Option {
+	return []otelgrpc.Option{
+		otelgrpc.WithTracerProvider(c.Telemetry.TracerProvider()), otelgrpc.WithPropagators(c.Telemetry.Propagator()),
+		otelgrpc.WithMeterProvider(noop.NewMeterProvider()),
+		// Polls would bury the spans that matter.
+		otelgrpc.WithFilter(func(call *stats.RPCTagInfo) bool {
+			return !isHealthCheck(call.FullMethodName) && !strings.HasSuffix(call.FullMethodName, "/Attach")
+		}),
+	}
+}
+
+func isHealthCheck(method string) bool { return strings.HasPrefix(method, "/grpc.health.v1.Health/") }
+
+func (c Config) authorize(ctx context.Context, method string) error {
+	if c.Secret == "" || isHealthCheck(method) {
+		return nil
+	}
+	for _, given := range metadata.ValueFromIncomingContext(ctx, "authorization") {
+		if subtle.ConstantTimeCompare([]byte(given), []byte(bearer+c.Secret)) == 1 {
+			return nil
+		}
+	}
+	return status.Error(codes.Unauthenticated, "wrong or missing secret: the services of a node must share one secret file")
+}
+
+func (c Config) guardUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	if err := c.authorize(ctx, info.FullMethod); err != nil {
+		return nil, err
+	}
+	if message, ok := request.(proto.Message); ok {
+		if err := Validate(message); err != nil {
+			return nil, err
+		}
+	}
+	response, err := handle(ctx, request)
+	return response, Status(err)
+}
+
+func (c Config) guardStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	if err := c.authorize(stream.Context(), info.FullMethod); err != nil {
+		return err
+	}
+	return Status(handle(service, validatingStream{stream}))
+}
+
+type validatingStream struct{ grpc.ServerStream }
+
+func (s validatingStream) RecvMsg(request any) error {
+	if err := s.ServerStream.RecvMsg(request); err != nil {
+		return err
+	}
+	if message, ok := request.(proto.Message); ok {
+		return Validate(message)
+	}
+	return nil
+}
