@@ -56,8 +56,11 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	started := false
-	root.PersistentPreRunE = func(*cobra.Command, []string) error {
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		started = true
+		if err := fillSettings(cmd); err != nil {
+			return withExitCode(exitUsage, err)
+		}
 		return nil
 	}
 	cmd, err := root.ExecuteContextC(ctx)
