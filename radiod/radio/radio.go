@@ -17,6 +17,14 @@ var (
 	ErrClosed         = errors.New("the radio is closed")
 )
 
+// Errors that a Radio wraps around a cause.
+var (
+	// ErrUnsupported refuses settings or a frame for good. Nothing has changed.
+	ErrUnsupported = errors.New("not possible on this radio")
+	// ErrUnavailable says that the radio has a fault, and is trying to recover.
+	ErrUnavailable = errors.New("the radio is not working")
+)
+
 // A Radio is a half-duplex transceiver that listens whenever it is not sending.
 // Receive may run alongside any other method; the others are called one at a
 // time, but for Status and Close, which are always safe. Instants are on
