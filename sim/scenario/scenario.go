@@ -88,11 +88,7 @@ func (m Modem) Settings() mesh.Modem {
 // nodes 0 to nodes-1 hear each other well along the edges and not at all otherwise.
 func FromEdges(nodes int, edges ...[2]int) *Scenario {
 	const spacingM, rssi, snr = 1000, -110, 7
-	m := mesh.DefaultModem()
-	s := &Scenario{
-		Modem:          Modem{SF: m.SpreadingFactor, BandwidthHz: m.BandwidthHz, CodingRate: m.CodingRate, Preamble: m.Preamble},
-		SensitivityDBm: -127, DurationS: 3600,
-	}
+	s := &Scenario{Modem: DefaultModem(), SensitivityDBm: DefaultModem().SensitivityDBm(), DurationS: 3600}
 	for i := range nodes {
 		s.Nodes = append(s.Nodes, Node{ID: i, X: float64(i * spacingM)})
 	}
