@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
@@ -38,7 +37,7 @@ func Dial(config Config, address string, options ...grpc.DialOption) (*grpc.Clie
 		options = append(options, grpc.WithPerRPCCredentials(secret(config.Secret)))
 	}
 	if config.Telemetry.Tracing() {
-		options = append(options, grpc.WithStatsHandler(otelgrpc.NewClientHandler(config.tracing()...)))
+		options = append(options, grpc.WithStatsHandler(config.clientTracer()))
 	}
 	target := address
 	if !strings.HasPrefix(address, unixPrefix) {

@@ -15,8 +15,6 @@ import (
 	"strings"
 	"time"
 
-	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
-	"go.opentelemetry.io/otel/metric/noop"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health"
@@ -24,7 +22,6 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/reflection"
-	"google.golang.org/grpc/stats"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -66,7 +63,7 @@ func NewServer(config Config, options ...grpc.ServerOption) *Server {
 	}, options...)
 	options = append(options, grpc.ChainUnaryInterceptor(config.guardUnary), grpc.ChainStreamInterceptor(config.guardStream))
 	if config.Telemetry.Tracing() {
-		options = append(options, grpc.StatsHandler(otelgrpc.NewServerHandler(config.tracing()...)))
+		options = append(options, grpc.StatsHandler(config.serverTracer()))
 	}
 	s := &Server{Server: grpc.NewServer(options...), health: health.NewServer()}
 	grpc_health_v1.RegisterHealthServer(s.Server, s.health)
@@ -129,17 +126,6 @@ func Listen(address string) (net.Listener, error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
-}
-
-func (c Config) tracing() []otelgrpc.Option {
-	return []otelgrpc.Option{
-		otelgrpc.WithTracerProvider(c.Telemetry.TracerProvider()), otelgrpc.WithPropagators(c.Telemetry.Propagator()),
-		otelgrpc.WithMeterProvider(noop.NewMeterProvider()),
-		// Polls would bury the spans that matter.
-		otelgrpc.WithFilter(func(call *stats.RPCTagInfo) bool {
-			return !isHealthCheck(call.FullMethodName) && !strings.HasSuffix(call.FullMethodName, "/Attach")
-		}),
-	}
 }
 
 func isHealthCheck(method string) bool { return strings.HasPrefix(method, "/grpc.health.v1.Health/") }
