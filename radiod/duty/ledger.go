@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	// window is the legal hour, and a second more for a clock that runs fast.
-	window = time.Hour + time.Second
+	// Window is the legal hour, and a second more for a clock that runs fast.
+	Window = time.Hour + time.Second
 	// grain merges frames that end close together, which bounds a band's
-	// entries at window/grain however short its frames are.
+	// entries at Window/grain however short its frames are.
 	grain = time.Second
 	// reserveShare of each allowance is for acknowledgements. Without them the
 	// neighbours of a spent node would repeat every frame that it did receive.
@@ -72,7 +72,7 @@ func (l *Ledger) Wait(now mesh.Instant, bands []Band, airtime time.Duration, use
 		excess := account.used + airtime - limit
 		for i := 0; excess > 0; i++ {
 			excess -= account.entries[i].airtime
-			wait = max(wait, account.entries[i].end.Add(window).Sub(now))
+			wait = max(wait, account.entries[i].end.Add(Window).Sub(now))
 		}
 	}
 	return wait, true
@@ -90,6 +90,14 @@ func (l *Ledger) Used(now mesh.Instant, band Band) time.Duration {
 	return l.account(now, band).used
 }
 
+// Each calls visit with every charge that still counts in the band, oldest
+// first. Charging another ledger with them gives it the same balance.
+func (l *Ledger) Each(now mesh.Instant, band Band, visit func(end mesh.Instant, airtime time.Duration)) {
+	for _, e := range l.account(now, band).entries {
+		visit(e.end, e.airtime)
+	}
+}
+
 // account returns the band's account without the entries that have aged out.
 func (l *Ledger) account(now mesh.Instant, band Band) *account {
 	a := l.accounts[band.Name]
@@ -100,7 +108,7 @@ func (l *Ledger) account(now mesh.Instant, band Band) *account {
 		a = new(account)
 		l.accounts[band.Name] = a
 	}
-	for len(a.entries) > 0 && a.entries[0].end.Add(window) <= now {
+	for len(a.entries) > 0 && a.entries[0].end.Add(Window) <= now {
 		a.used -= a.entries[0].airtime
 		a.entries = a.entries[1:]
 	}
