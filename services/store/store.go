@@ -6,18 +6,28 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io/fs"
+	"math"
+	"math/bits"
 	"os"
-	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+	"golang.org/x/sys/unix"
 
 	"github.com/larchmesh/larch/mesh/core"
 )
 
-const lockTimeout = 2 * time.Second
+const (
+	lockTimeout = 2 * time.Second
+	// mapHeadroom is address space to grow into: 1 GiB, or 16 MiB on a 32-bit
+	// board. A write that outgrows it must wait for every reader.
+	mapHeadroom = 16 << 20 << (6 * (bits.UintSize / 64))
+	growthStep  = 256 << 10
+)
 
 var (
 	metaBucket = []byte("meta")
@@ -34,18 +44,87 @@ type Migration func(*bbolt.Tx) error
 // Open opens or creates a store, and brings it to version len(migrations) in one
 // transaction. A newer or damaged store is reported and left untouched.
 func Open(path string, migrations ...Migration) (*bbolt.DB, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return nil, err
+	return open(path, false, migrations)
+}
+
+func open(path string, readOnly bool, migrations []Migration) (*bbolt.DB, error) {
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) && !readOnly {
+		if err = create(path); err == nil {
+			info, err = os.Stat(path)
+		}
 	}
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType})
-	if errors.Is(err, bolterrors.ErrTimeout) {
+	var db *bbolt.DB
+	if err == nil {
+		db, err = openBolt(path, info.Size(), readOnly)
+	}
+	if err == nil {
+		if err = guard(func() error { return migrate(db, migrations) }); err != nil {
+			err = errors.Join(err, db.Close())
+		}
+	}
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is in use: is another Larch running on this data folder?", path)
-	}
-	if err != nil {
+	case errors.Is(err, ErrDamaged):
+		return nil, fmt.Errorf("%s: %w; restore a backup, or move the file away to start without it", path, err)
+	case err != nil:
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	if err := migrate(db, migrations); err != nil {
-		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), db.Close())
+	return db, nil
+}
+
+// create puts an empty store in place in one step, so that a file cut short is
+// always damage and never a first start that was interrupted.
+func create(path string) error {
+	err := writeVia(path, nil, func(from, to string) error {
+		db, err := bbolt.Open(from, 0o600, nil)
+		if err != nil {
+			return err
+		}
+		if err := db.Close(); err != nil {
+			return err
+		}
+		return os.Link(from, to)
+	})
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	return err
+}
+
+func openBolt(path string, size int64, readOnly bool) (db *bbolt.DB, err error) {
+	if size == 0 {
+		return nil, fmt.Errorf("%w (it is empty)", ErrDamaged)
+	}
+	var file *os.File
+	options := &bbolt.Options{
+		Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly,
+		InitialMmapSize: int(min(size+mapHeadroom, math.MaxInt)),
+		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
+			file, err = os.OpenFile(name, flag, mode)
+			return file, err
+		},
+	}
+	returned := false
+	err = guard(func() (err error) {
+		db, err = bbolt.Open(path, 0o600, options)
+		returned = true
+		return err
+	})
+	if !returned {
+		// bbolt's mapping outlives its panic, and would keep the lock.
+		return nil, errors.Join(err, unix.Flock(int(file.Fd()), unix.LOCK_UN), file.Close())
+	}
+	if _, system := errors.AsType[syscall.Errno](err); system || errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, err
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w (%w)", ErrDamaged, err)
+	}
+	db.AllocSize = growthStep
+	if err := guard(func() error { return db.View(check) }); err != nil {
+		return nil, errors.Join(err, db.Close())
 	}
 	return db, nil
 }
@@ -58,7 +137,7 @@ func migrate(db *bbolt.DB, migrations []Migration) error {
 		}
 		meta := tx.Bucket(metaBucket)
 		if meta == nil || len(meta.Get(versionKey)) != 8 {
-			return errors.New("it has no format version: it is damaged, or not Larch's")
+			return fmt.Errorf("%w, or not Larch's (it has no format version)", ErrDamaged)
 		}
 		version = binary.BigEndian.Uint64(meta.Get(versionKey))
 		return nil
