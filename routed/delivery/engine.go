@@ -11,6 +11,9 @@ import (
 	"encoding/hex"
 	"math/rand/v2"
 	"time"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
@@ -148,8 +151,12 @@ func (e *Engine) route(now mesh.Instant, event core.Event) {
 	}
 }
 
-func (e *Engine) receive(now mesh.Instant, message *larchv1.Message) *larchv1.StoredMessage {
-	message.Id = e.newID()
+func (e *Engine) receive(now mesh.Instant, arrived *larchv1.Message) *larchv1.StoredMessage {
+	message := proto.CloneOf(arrived)
+	message.Id, message.Protocol = e.newID(), e.config.Protocol.Name
+	if text := message.GetText(); !utf8.ValidString(text) {
+		message.Body = &larchv1.Message_Data{Data: []byte(text)} // protobuf could not carry it as text
+	}
 	message.State = larchv1.MessageState_MESSAGE_STATE_RECEIVED
 	message.Direction = larchv1.Direction_DIRECTION_IN
 	message.SizeBytes = uint32(len(envelope.Body(message)))

@@ -3,6 +3,7 @@ package delivery
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -132,9 +133,10 @@ func (e *Engine) abandon(now mesh.Instant, w *waiting, state larchv1.MessageStat
 }
 
 func (e *Engine) progress(now mesh.Instant, p core.Progress) {
+	// A reason may quote the air, and protobuf stores only UTF-8.
 	change := Change{
-		ID: p.ID, State: p.State, Reason: p.Reason,
-		Token: p.Token, ProtocolState: p.ProtocolState, ConfirmedBytes: uint32(p.BytesDone),
+		ID: p.ID, State: p.State, Reason: strings.ToValidUTF8(p.Reason, "?"),
+		Token: p.Token, ProtocolState: strings.ToValidUTF8(p.ProtocolState, "?"), ConfirmedBytes: uint32(p.BytesDone),
 	}
 	delivered := p.State == larchv1.MessageState_MESSAGE_STATE_DELIVERED
 	w := e.find(p.ID)

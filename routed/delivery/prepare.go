@@ -69,16 +69,43 @@ func (e *Engine) checkRoom() error {
 	return nil
 }
 
+// Repeats reports whether a request asks for just what an earlier message was:
+// the same destination, body and options, however they are spelled.
+func (e *Engine) Repeats(request *larchv1.SendMessageRequest, earlier *larchv1.Message) bool {
+	asked := func(m *larchv1.Message) *larchv1.Message {
+		return &larchv1.Message{
+			To: m.GetTo(), Body: m.GetBody(), Deadline: m.GetDeadline(), Port: m.GetPort(),
+			Priority: m.GetPriority(), Receipt: m.GetReceipt(), HopLimit: m.HopLimit,
+		}
+	}
+	message, _, err := e.draft(request)
+	return err == nil && proto.Equal(asked(message), asked(earlier))
+}
+
 func (e *Engine) admit(request *larchv1.SendMessageRequest) (*larchv1.Message, core.Admission, error) {
+	message, field, err := e.draft(request)
+	if err != nil {
+		return nil, core.Admission{}, err
+	}
+	if message.GetTo() == message.GetFrom() {
+		return nil, core.Admission{}, core.Refuse(core.Invalid, "to", "%s is this node's own address", message.GetTo())
+	}
+	if err := e.checkCapabilities(message, field); err != nil {
+		return nil, core.Admission{}, err
+	}
+	message.Id = e.newID()
+	admission, err := e.config.Router.Admit(message)
+	return message, admission, err
+}
+
+// draft returns the message that a request describes, and its body's field.
+func (e *Engine) draft(request *larchv1.SendMessageRequest) (*larchv1.Message, string, error) {
 	to, err := e.config.Protocol.Addresses.ParseDestination(request.GetTo())
 	if err != nil {
-		return nil, core.Admission{}, core.Refuse(core.Invalid, "to", "%v", err)
-	}
-	if to == string(e.config.Router.Address()) {
-		return nil, core.Admission{}, core.Refuse(core.Invalid, "to", "%s is this node's own address", to)
+		return nil, "", core.Refuse(core.Invalid, "to", "%v", err)
 	}
 	message := &larchv1.Message{
-		Id: e.newID(), From: string(e.config.Router.Address()), To: to,
+		Protocol: e.config.Protocol.Name, From: string(e.config.Router.Address()), To: to,
 		State: larchv1.MessageState_MESSAGE_STATE_QUEUED, Reason: reasonQueued, Direction: larchv1.Direction_DIRECTION_OUT,
 		Deadline:       durationpb.New(cmp.Or(request.GetDeadline().AsDuration(), DefaultDeadline)),
 		Priority:       cmp.Or(request.GetPriority(), larchv1.Priority_PRIORITY_NORMAL),
@@ -91,7 +118,7 @@ func (e *Engine) admit(request *larchv1.SendMessageRequest) (*larchv1.Message, c
 	switch body := request.GetBody().(type) {
 	case *larchv1.SendMessageRequest_Text:
 		if !utf8.ValidString(body.Text) {
-			return nil, core.Admission{}, core.Refuse(core.Invalid, field, "not valid UTF-8: send bytes as data")
+			return nil, "", core.Refuse(core.Invalid, field, "not valid UTF-8: send bytes as data")
 		}
 		message.Body = &larchv1.Message_Text{Text: body.Text}
 	case *larchv1.SendMessageRequest_Data:
@@ -99,14 +126,10 @@ func (e *Engine) admit(request *larchv1.SendMessageRequest) (*larchv1.Message, c
 	case *larchv1.SendMessageRequest_Readings:
 		message.Body, field = &larchv1.Message_Readings{Readings: body.Readings}, "readings"
 	default:
-		return nil, core.Admission{}, core.Refuse(core.Invalid, "body", "give one of text, data and readings")
+		return nil, "", core.Refuse(core.Invalid, "body", "give one of text, data and readings")
 	}
 	message.SizeBytes = uint32(len(envelope.Body(message)))
-	if err := e.checkCapabilities(message, field); err != nil {
-		return nil, core.Admission{}, err
-	}
-	admission, err := e.config.Router.Admit(message)
-	return message, admission, err
+	return message, field, nil
 }
 
 func (e *Engine) checkCapabilities(m *larchv1.Message, bodyField string) error {
@@ -149,7 +172,7 @@ func (e *Engine) Unsupported(field, what string, has func(*larchv1.Capabilities)
 func (e *Engine) alternatives(has func(*larchv1.Capabilities) bool) string {
 	var names []string
 	for _, protocol := range e.config.Alternatives {
-		if has(protocol.Capabilities()) {
+		if protocol.Name != e.config.Protocol.Name && has(protocol.Capabilities()) {
 			names = append(names, protocol.Name)
 		}
 	}

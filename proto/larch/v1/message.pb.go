@@ -205,7 +205,9 @@ type Message struct {
 	// The protocol's own word for its state, such as "REBROADCASTED".
 	ProtocolState string `protobuf:"bytes,24,opt,name=protocol_state,json=protocolState,proto3" json:"protocol_state,omitempty"`
 	// Its id on the air, where the protocol has one that users know.
-	ProtocolId    string `protobuf:"bytes,25,opt,name=protocol_id,json=protocolId,proto3" json:"protocol_id,omitempty"`
+	ProtocolId string `protobuf:"bytes,25,opt,name=protocol_id,json=protocolId,proto3" json:"protocol_id,omitempty"`
+	// The protocol that the node spoke when it stored the message.
+	Protocol      string `protobuf:"bytes,26,opt,name=protocol,proto3" json:"protocol,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -424,6 +426,13 @@ func (x *Message) GetProtocolState() string {
 func (x *Message) GetProtocolId() string {
 	if x != nil {
 		return x.ProtocolId
+	}
+	return ""
+}
+
+func (x *Message) GetProtocol() string {
+	if x != nil {
+		return x.Protocol
 	}
 	return ""
 }
@@ -936,7 +945,8 @@ func (x *RetryMessageRequest) GetId() string {
 // Asks for a page of messages.
 type ListMessagesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// At most this many. The default is 50, and more than 1000 means 1000.
+	// At most this many. The default is 50, and more than 1000 means 1000. A page
+	// also ends once it holds 1 MiB.
 	PageSize int32 `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The next_page_token of the page before.
 	PageToken string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
@@ -1227,7 +1237,7 @@ var File_larch_v1_message_proto protoreflect.FileDescriptor
 
 const file_larch_v1_message_proto_rawDesc = "" +
 	"\n" +
-	"\x16larch/v1/message.proto\x12\blarch.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15larch/v1/common.proto\"\x97\a\n" +
+	"\x16larch/v1/message.proto\x12\blarch.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15larch/v1/common.proto\"\xb3\a\n" +
 	"\aMessage\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04from\x18\x02 \x01(\tR\x04from\x12\x0e\n" +
@@ -1258,7 +1268,8 @@ const file_larch_v1_message_proto_rawDesc = "" +
 	"\x0fconfirmed_bytes\x18\x17 \x01(\rR\x0econfirmedBytes\x12%\n" +
 	"\x0eprotocol_state\x18\x18 \x01(\tR\rprotocolState\x12\x1f\n" +
 	"\vprotocol_id\x18\x19 \x01(\tR\n" +
-	"protocolIdB\x06\n" +
+	"protocolId\x12\x1a\n" +
+	"\bprotocol\x18\x1a \x01(\tR\bprotocolB\x06\n" +
 	"\x04bodyB\f\n" +
 	"\n" +
 	"_hop_limitB\a\n" +

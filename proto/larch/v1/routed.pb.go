@@ -9,6 +9,7 @@ package larchv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -21,6 +22,310 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Asks for the delivery figures.
+type GetDeliveryStatsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetDeliveryStatsRequest) Reset() {
+	*x = GetDeliveryStatsRequest{}
+	mi := &file_larch_v1_routed_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetDeliveryStatsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetDeliveryStatsRequest) ProtoMessage() {}
+
+func (x *GetDeliveryStatsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetDeliveryStatsRequest.ProtoReflect.Descriptor instead.
+func (*GetDeliveryStatsRequest) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{0}
+}
+
+// What has become of messages since routed started. A message that is retried,
+// or confirmed late, counts under each state that it has ended in.
+type DeliveryStats struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Messages accepted for sending.
+	Accepted uint64 `protobuf:"varint,1,opt,name=accepted,proto3" json:"accepted,omitempty"`
+	// Messages that ended at SENT, as no receipt was to come.
+	Sent uint64 `protobuf:"varint,2,opt,name=sent,proto3" json:"sent,omitempty"`
+	// Messages that their destination confirmed.
+	Delivered uint64 `protobuf:"varint,3,opt,name=delivered,proto3" json:"delivered,omitempty"`
+	// Messages given up.
+	Failed uint64 `protobuf:"varint,4,opt,name=failed,proto3" json:"failed,omitempty"`
+	// Messages cancelled.
+	Cancelled uint64 `protobuf:"varint,5,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	// Messages put in the inbox.
+	Received uint64 `protobuf:"varint,6,opt,name=received,proto3" json:"received,omitempty"`
+	// The time from accepting a message to its receipt, by rising bound. The
+	// count of all, however slow, is `delivered`.
+	Latency []*LatencyBucket `protobuf:"bytes,7,rep,name=latency,proto3" json:"latency,omitempty"`
+	// The sum of those times, in seconds.
+	LatencySumSeconds float64 `protobuf:"fixed64,8,opt,name=latency_sum_seconds,json=latencySumSeconds,proto3" json:"latency_sum_seconds,omitempty"`
+	// Writes that the disk refused.
+	WriteFailures uint64 `protobuf:"varint,9,opt,name=write_failures,json=writeFailures,proto3" json:"write_failures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeliveryStats) Reset() {
+	*x = DeliveryStats{}
+	mi := &file_larch_v1_routed_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeliveryStats) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeliveryStats) ProtoMessage() {}
+
+func (x *DeliveryStats) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeliveryStats.ProtoReflect.Descriptor instead.
+func (*DeliveryStats) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *DeliveryStats) GetAccepted() uint64 {
+	if x != nil {
+		return x.Accepted
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetSent() uint64 {
+	if x != nil {
+		return x.Sent
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetDelivered() uint64 {
+	if x != nil {
+		return x.Delivered
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetFailed() uint64 {
+	if x != nil {
+		return x.Failed
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetCancelled() uint64 {
+	if x != nil {
+		return x.Cancelled
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetReceived() uint64 {
+	if x != nil {
+		return x.Received
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetLatency() []*LatencyBucket {
+	if x != nil {
+		return x.Latency
+	}
+	return nil
+}
+
+func (x *DeliveryStats) GetLatencySumSeconds() float64 {
+	if x != nil {
+		return x.LatencySumSeconds
+	}
+	return 0
+}
+
+func (x *DeliveryStats) GetWriteFailures() uint64 {
+	if x != nil {
+		return x.WriteFailures
+	}
+	return 0
+}
+
+// One step of a cumulative histogram.
+type LatencyBucket struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The bound.
+	AtMost *durationpb.Duration `protobuf:"bytes,1,opt,name=at_most,json=atMost,proto3" json:"at_most,omitempty"`
+	// Messages confirmed within it.
+	Count         uint64 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LatencyBucket) Reset() {
+	*x = LatencyBucket{}
+	mi := &file_larch_v1_routed_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LatencyBucket) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LatencyBucket) ProtoMessage() {}
+
+func (x *LatencyBucket) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LatencyBucket.ProtoReflect.Descriptor instead.
+func (*LatencyBucket) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *LatencyBucket) GetAtMost() *durationpb.Duration {
+	if x != nil {
+		return x.AtMost
+	}
+	return nil
+}
+
+func (x *LatencyBucket) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+// Asks for a snapshot.
+type SnapshotRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotRequest) Reset() {
+	*x = SnapshotRequest{}
+	mi := &file_larch_v1_routed_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotRequest) ProtoMessage() {}
+
+func (x *SnapshotRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotRequest.ProtoReflect.Descriptor instead.
+func (*SnapshotRequest) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{3}
+}
+
+// The next bytes of one file of a snapshot.
+type SnapshotChunk struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The file's name in the data folder: "routed.key", then "routed.db".
+	File string `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	// The bytes.
+	Data          []byte `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotChunk) Reset() {
+	*x = SnapshotChunk{}
+	mi := &file_larch_v1_routed_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotChunk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotChunk) ProtoMessage() {}
+
+func (x *SnapshotChunk) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotChunk.ProtoReflect.Descriptor instead.
+func (*SnapshotChunk) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *SnapshotChunk) GetFile() string {
+	if x != nil {
+		return x.File
+	}
+	return ""
+}
+
+func (x *SnapshotChunk) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 // A message as routed stores it.
 type StoredMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -32,14 +337,18 @@ type StoredMessage struct {
 	// which keeps counting across restarts and ignores the date.
 	ExpiresNs int64 `protobuf:"varint,3,opt,name=expires_ns,json=expiresNs,proto3" json:"expires_ns,omitempty"`
 	// True while it is in the outbox.
-	Pending       bool `protobuf:"varint,4,opt,name=pending,proto3" json:"pending,omitempty"`
+	Pending bool `protobuf:"varint,4,opt,name=pending,proto3" json:"pending,omitempty"`
+	// When it was first stored, on routed's own clock.
+	StoredNs int64 `protobuf:"varint,5,opt,name=stored_ns,json=storedNs,proto3" json:"stored_ns,omitempty"`
+	// The number of the event that last announced it.
+	LastEvent     uint64 `protobuf:"varint,6,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StoredMessage) Reset() {
 	*x = StoredMessage{}
-	mi := &file_larch_v1_routed_proto_msgTypes[0]
+	mi := &file_larch_v1_routed_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -51,7 +360,7 @@ func (x *StoredMessage) String() string {
 func (*StoredMessage) ProtoMessage() {}
 
 func (x *StoredMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_larch_v1_routed_proto_msgTypes[0]
+	mi := &file_larch_v1_routed_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -64,7 +373,7 @@ func (x *StoredMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StoredMessage.ProtoReflect.Descriptor instead.
 func (*StoredMessage) Descriptor() ([]byte, []int) {
-	return file_larch_v1_routed_proto_rawDescGZIP(), []int{0}
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *StoredMessage) GetMessage() *Message {
@@ -95,20 +404,125 @@ func (x *StoredMessage) GetPending() bool {
 	return false
 }
 
+func (x *StoredMessage) GetStoredNs() int64 {
+	if x != nil {
+		return x.StoredNs
+	}
+	return 0
+}
+
+func (x *StoredMessage) GetLastEvent() uint64 {
+	if x != nil {
+		return x.LastEvent
+	}
+	return 0
+}
+
+// An entry of routed's event log.
+type StoredEvent struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The message's number in the store.
+	MessageNumber uint64 `protobuf:"varint,1,opt,name=message_number,json=messageNumber,proto3" json:"message_number,omitempty"`
+	// When it happened, on routed's own clock.
+	AtNs int64 `protobuf:"varint,2,opt,name=at_ns,json=atNs,proto3" json:"at_ns,omitempty"`
+	// The message's port, and the fields that change, as they then stood.
+	Status        *Message `protobuf:"bytes,3,opt,name=status,proto3" json:"status,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredEvent) Reset() {
+	*x = StoredEvent{}
+	mi := &file_larch_v1_routed_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredEvent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredEvent) ProtoMessage() {}
+
+func (x *StoredEvent) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_routed_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredEvent.ProtoReflect.Descriptor instead.
+func (*StoredEvent) Descriptor() ([]byte, []int) {
+	return file_larch_v1_routed_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *StoredEvent) GetMessageNumber() uint64 {
+	if x != nil {
+		return x.MessageNumber
+	}
+	return 0
+}
+
+func (x *StoredEvent) GetAtNs() int64 {
+	if x != nil {
+		return x.AtNs
+	}
+	return 0
+}
+
+func (x *StoredEvent) GetStatus() *Message {
+	if x != nil {
+		return x.Status
+	}
+	return nil
+}
+
 var File_larch_v1_routed_proto protoreflect.FileDescriptor
 
 const file_larch_v1_routed_proto_rawDesc = "" +
 	"\n" +
-	"\x15larch/v1/routed.proto\x12\blarch.v1\x1a\x16larch/v1/message.proto\x1a\x13larch/v1/node.proto\"\x8b\x01\n" +
+	"\x15larch/v1/routed.proto\x12\blarch.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x16larch/v1/message.proto\x1a\x13larch/v1/node.proto\"\x19\n" +
+	"\x17GetDeliveryStatsRequest\"\xb9\x02\n" +
+	"\rDeliveryStats\x12\x1a\n" +
+	"\baccepted\x18\x01 \x01(\x04R\baccepted\x12\x12\n" +
+	"\x04sent\x18\x02 \x01(\x04R\x04sent\x12\x1c\n" +
+	"\tdelivered\x18\x03 \x01(\x04R\tdelivered\x12\x16\n" +
+	"\x06failed\x18\x04 \x01(\x04R\x06failed\x12\x1c\n" +
+	"\tcancelled\x18\x05 \x01(\x04R\tcancelled\x12\x1a\n" +
+	"\breceived\x18\x06 \x01(\x04R\breceived\x121\n" +
+	"\alatency\x18\a \x03(\v2\x17.larch.v1.LatencyBucketR\alatency\x12.\n" +
+	"\x13latency_sum_seconds\x18\b \x01(\x01R\x11latencySumSeconds\x12%\n" +
+	"\x0ewrite_failures\x18\t \x01(\x04R\rwriteFailures\"Y\n" +
+	"\rLatencyBucket\x122\n" +
+	"\aat_most\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x06atMost\x12\x14\n" +
+	"\x05count\x18\x02 \x01(\x04R\x05count\"\x11\n" +
+	"\x0fSnapshotRequest\"7\n" +
+	"\rSnapshotChunk\x12\x12\n" +
+	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xc7\x01\n" +
 	"\rStoredMessage\x12+\n" +
 	"\amessage\x18\x01 \x01(\v2\x11.larch.v1.MessageR\amessage\x12\x14\n" +
 	"\x05token\x18\x02 \x01(\fR\x05token\x12\x1d\n" +
 	"\n" +
 	"expires_ns\x18\x03 \x01(\x03R\texpiresNs\x12\x18\n" +
-	"\apending\x18\x04 \x01(\bR\apending2\x85\x01\n" +
+	"\apending\x18\x04 \x01(\bR\apending\x12\x1b\n" +
+	"\tstored_ns\x18\x05 \x01(\x03R\bstoredNs\x12\x1d\n" +
+	"\n" +
+	"last_event\x18\x06 \x01(\x04R\tlastEvent\"t\n" +
+	"\vStoredEvent\x12%\n" +
+	"\x0emessage_number\x18\x01 \x01(\x04R\rmessageNumber\x12\x13\n" +
+	"\x05at_ns\x18\x02 \x01(\x03R\x04atNs\x12)\n" +
+	"\x06status\x18\x03 \x01(\v2\x11.larch.v1.MessageR\x06status2\x97\x02\n" +
 	"\rRoutedService\x123\n" +
 	"\aGetNode\x12\x18.larch.v1.GetNodeRequest\x1a\x0e.larch.v1.Node\x12?\n" +
-	"\vGetTopology\x12\x1c.larch.v1.GetTopologyRequest\x1a\x12.larch.v1.TopologyB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
+	"\vGetTopology\x12\x1c.larch.v1.GetTopologyRequest\x1a\x12.larch.v1.Topology\x12N\n" +
+	"\x10GetDeliveryStats\x12!.larch.v1.GetDeliveryStatsRequest\x1a\x17.larch.v1.DeliveryStats\x12@\n" +
+	"\bSnapshot\x12\x19.larch.v1.SnapshotRequest\x1a\x17.larch.v1.SnapshotChunk0\x01B3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
 
 var (
 	file_larch_v1_routed_proto_rawDescOnce sync.Once
@@ -122,26 +536,40 @@ func file_larch_v1_routed_proto_rawDescGZIP() []byte {
 	return file_larch_v1_routed_proto_rawDescData
 }
 
-var file_larch_v1_routed_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_larch_v1_routed_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_larch_v1_routed_proto_goTypes = []any{
-	(*StoredMessage)(nil),      // 0: larch.v1.StoredMessage
-	(*Message)(nil),            // 1: larch.v1.Message
-	(*GetNodeRequest)(nil),     // 2: larch.v1.GetNodeRequest
-	(*GetTopologyRequest)(nil), // 3: larch.v1.GetTopologyRequest
-	(*Node)(nil),               // 4: larch.v1.Node
-	(*Topology)(nil),           // 5: larch.v1.Topology
+	(*GetDeliveryStatsRequest)(nil), // 0: larch.v1.GetDeliveryStatsRequest
+	(*DeliveryStats)(nil),           // 1: larch.v1.DeliveryStats
+	(*LatencyBucket)(nil),           // 2: larch.v1.LatencyBucket
+	(*SnapshotRequest)(nil),         // 3: larch.v1.SnapshotRequest
+	(*SnapshotChunk)(nil),           // 4: larch.v1.SnapshotChunk
+	(*StoredMessage)(nil),           // 5: larch.v1.StoredMessage
+	(*StoredEvent)(nil),             // 6: larch.v1.StoredEvent
+	(*durationpb.Duration)(nil),     // 7: google.protobuf.Duration
+	(*Message)(nil),                 // 8: larch.v1.Message
+	(*GetNodeRequest)(nil),          // 9: larch.v1.GetNodeRequest
+	(*GetTopologyRequest)(nil),      // 10: larch.v1.GetTopologyRequest
+	(*Node)(nil),                    // 11: larch.v1.Node
+	(*Topology)(nil),                // 12: larch.v1.Topology
 }
 var file_larch_v1_routed_proto_depIdxs = []int32{
-	1, // 0: larch.v1.StoredMessage.message:type_name -> larch.v1.Message
-	2, // 1: larch.v1.RoutedService.GetNode:input_type -> larch.v1.GetNodeRequest
-	3, // 2: larch.v1.RoutedService.GetTopology:input_type -> larch.v1.GetTopologyRequest
-	4, // 3: larch.v1.RoutedService.GetNode:output_type -> larch.v1.Node
-	5, // 4: larch.v1.RoutedService.GetTopology:output_type -> larch.v1.Topology
-	3, // [3:5] is the sub-list for method output_type
-	1, // [1:3] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	2,  // 0: larch.v1.DeliveryStats.latency:type_name -> larch.v1.LatencyBucket
+	7,  // 1: larch.v1.LatencyBucket.at_most:type_name -> google.protobuf.Duration
+	8,  // 2: larch.v1.StoredMessage.message:type_name -> larch.v1.Message
+	8,  // 3: larch.v1.StoredEvent.status:type_name -> larch.v1.Message
+	9,  // 4: larch.v1.RoutedService.GetNode:input_type -> larch.v1.GetNodeRequest
+	10, // 5: larch.v1.RoutedService.GetTopology:input_type -> larch.v1.GetTopologyRequest
+	0,  // 6: larch.v1.RoutedService.GetDeliveryStats:input_type -> larch.v1.GetDeliveryStatsRequest
+	3,  // 7: larch.v1.RoutedService.Snapshot:input_type -> larch.v1.SnapshotRequest
+	11, // 8: larch.v1.RoutedService.GetNode:output_type -> larch.v1.Node
+	12, // 9: larch.v1.RoutedService.GetTopology:output_type -> larch.v1.Topology
+	1,  // 10: larch.v1.RoutedService.GetDeliveryStats:output_type -> larch.v1.DeliveryStats
+	4,  // 11: larch.v1.RoutedService.Snapshot:output_type -> larch.v1.SnapshotChunk
+	8,  // [8:12] is the sub-list for method output_type
+	4,  // [4:8] is the sub-list for method input_type
+	4,  // [4:4] is the sub-list for extension type_name
+	4,  // [4:4] is the sub-list for extension extendee
+	0,  // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_larch_v1_routed_proto_init() }
@@ -157,7 +585,7 @@ func file_larch_v1_routed_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_larch_v1_routed_proto_rawDesc), len(file_larch_v1_routed_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

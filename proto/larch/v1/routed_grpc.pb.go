@@ -19,8 +19,10 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	RoutedService_GetNode_FullMethodName     = "/larch.v1.RoutedService/GetNode"
-	RoutedService_GetTopology_FullMethodName = "/larch.v1.RoutedService/GetTopology"
+	RoutedService_GetNode_FullMethodName          = "/larch.v1.RoutedService/GetNode"
+	RoutedService_GetTopology_FullMethodName      = "/larch.v1.RoutedService/GetTopology"
+	RoutedService_GetDeliveryStats_FullMethodName = "/larch.v1.RoutedService/GetDeliveryStats"
+	RoutedService_Snapshot_FullMethodName         = "/larch.v1.RoutedService/Snapshot"
 )
 
 // RoutedServiceClient is the client API for RoutedService service.
@@ -34,6 +36,11 @@ type RoutedServiceClient interface {
 	GetNode(ctx context.Context, in *GetNodeRequest, opts ...grpc.CallOption) (*Node, error)
 	// Returns the node's neighbours, routes and place in the tree.
 	GetTopology(ctx context.Context, in *GetTopologyRequest, opts ...grpc.CallOption) (*Topology, error)
+	// Returns what has become of messages since routed started.
+	GetDeliveryStats(ctx context.Context, in *GetDeliveryStatsRequest, opts ...grpc.CallOption) (*DeliveryStats, error)
+	// Streams routed's files as they were at one moment. They hold the private
+	// key. The snapshot is whole only if the stream ends without an error.
+	Snapshot(ctx context.Context, in *SnapshotRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotChunk], error)
 }
 
 type routedServiceClient struct {
@@ -64,6 +71,35 @@ func (c *routedServiceClient) GetTopology(ctx context.Context, in *GetTopologyRe
 	return out, nil
 }
 
+func (c *routedServiceClient) GetDeliveryStats(ctx context.Context, in *GetDeliveryStatsRequest, opts ...grpc.CallOption) (*DeliveryStats, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DeliveryStats)
+	err := c.cc.Invoke(ctx, RoutedService_GetDeliveryStats_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *routedServiceClient) Snapshot(ctx context.Context, in *SnapshotRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotChunk], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &RoutedService_ServiceDesc.Streams[0], RoutedService_Snapshot_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[SnapshotRequest, SnapshotChunk]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type RoutedService_SnapshotClient = grpc.ServerStreamingClient[SnapshotChunk]
+
 // RoutedServiceServer is the server API for RoutedService service.
 // All implementations must embed UnimplementedRoutedServiceServer
 // for forward compatibility.
@@ -75,6 +111,11 @@ type RoutedServiceServer interface {
 	GetNode(context.Context, *GetNodeRequest) (*Node, error)
 	// Returns the node's neighbours, routes and place in the tree.
 	GetTopology(context.Context, *GetTopologyRequest) (*Topology, error)
+	// Returns what has become of messages since routed started.
+	GetDeliveryStats(context.Context, *GetDeliveryStatsRequest) (*DeliveryStats, error)
+	// Streams routed's files as they were at one moment. They hold the private
+	// key. The snapshot is whole only if the stream ends without an error.
+	Snapshot(*SnapshotRequest, grpc.ServerStreamingServer[SnapshotChunk]) error
 	mustEmbedUnimplementedRoutedServiceServer()
 }
 
@@ -90,6 +131,12 @@ func (UnimplementedRoutedServiceServer) GetNode(context.Context, *GetNodeRequest
 }
 func (UnimplementedRoutedServiceServer) GetTopology(context.Context, *GetTopologyRequest) (*Topology, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTopology not implemented")
+}
+func (UnimplementedRoutedServiceServer) GetDeliveryStats(context.Context, *GetDeliveryStatsRequest) (*DeliveryStats, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetDeliveryStats not implemented")
+}
+func (UnimplementedRoutedServiceServer) Snapshot(*SnapshotRequest, grpc.ServerStreamingServer[SnapshotChunk]) error {
+	return status.Error(codes.Unimplemented, "method Snapshot not implemented")
 }
 func (UnimplementedRoutedServiceServer) mustEmbedUnimplementedRoutedServiceServer() {}
 func (UnimplementedRoutedServiceServer) testEmbeddedByValue()                       {}
@@ -148,6 +195,35 @@ func _RoutedService_GetTopology_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _RoutedService_GetDeliveryStats_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetDeliveryStatsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RoutedServiceServer).GetDeliveryStats(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RoutedService_GetDeliveryStats_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RoutedServiceServer).GetDeliveryStats(ctx, req.(*GetDeliveryStatsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _RoutedService_Snapshot_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(SnapshotRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(RoutedServiceServer).Snapshot(m, &grpc.GenericServerStream[SnapshotRequest, SnapshotChunk]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type RoutedService_SnapshotServer = grpc.ServerStreamingServer[SnapshotChunk]
+
 // RoutedService_ServiceDesc is the grpc.ServiceDesc for RoutedService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -163,7 +239,17 @@ var RoutedService_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "GetTopology",
 			Handler:    _RoutedService_GetTopology_Handler,
 		},
+		{
+			MethodName: "GetDeliveryStats",
+			Handler:    _RoutedService_GetDeliveryStats_Handler,
+		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Snapshot",
+			Handler:       _RoutedService_Snapshot_Handler,
+			ServerStreams: true,
+		},
+	},
 	Metadata: "larch/v1/routed.proto",
 }

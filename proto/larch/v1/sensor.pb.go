@@ -119,7 +119,11 @@ func (x *SensorValue) GetMessageId() string {
 type ListSensorsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Only this node's sensors.
-	Address       string `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	Address string `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// At most this many. The default is 1000, and so is the most.
+	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// The next_page_token of the page before.
+	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -161,11 +165,27 @@ func (x *ListSensorsRequest) GetAddress() string {
 	return ""
 }
 
+func (x *ListSensorsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListSensorsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 // The latest values.
 type ListSensorsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Sorted by address and name.
-	Sensors       []*SensorValue `protobuf:"bytes,1,rep,name=sensors,proto3" json:"sensors,omitempty"`
+	Sensors []*SensorValue `protobuf:"bytes,1,rep,name=sensors,proto3" json:"sensors,omitempty"`
+	// Empty on the last page.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -205,6 +225,13 @@ func (x *ListSensorsResponse) GetSensors() []*SensorValue {
 		return x.Sensors
 	}
 	return nil
+}
+
+func (x *ListSensorsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 // Asks for a page of one sensor's history.
@@ -347,11 +374,15 @@ const file_larch_v1_sensor_proto_rawDesc = "" +
 	"\x04time\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x18\n" +
 	"\aexpired\x18\x05 \x01(\bR\aexpired\x12\x1d\n" +
 	"\n" +
-	"message_id\x18\x06 \x01(\tR\tmessageId\"8\n" +
+	"message_id\x18\x06 \x01(\tR\tmessageId\"\x87\x01\n" +
 	"\x12ListSensorsRequest\x12\"\n" +
-	"\aaddress\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x01R\aaddress\"F\n" +
+	"\aaddress\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x01R\aaddress\x12$\n" +
+	"\tpage_size\x18\x02 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12'\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tB\b\xbaH\x05r\x03(\x80\x01R\tpageToken\"n\n" +
 	"\x13ListSensorsResponse\x12/\n" +
-	"\asensors\x18\x01 \x03(\v2\x15.larch.v1.SensorValueR\asensors\"\xa9\x01\n" +
+	"\asensors\x18\x01 \x03(\v2\x15.larch.v1.SensorValueR\asensors\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xa9\x01\n" +
 	"\x17ListSensorValuesRequest\x12\"\n" +
 	"\aaddress\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x01R\aaddress\x12\x1b\n" +
 	"\x04name\x18\x02 \x01(\tB\a\xbaH\x04r\x02( R\x04name\x12$\n" +
