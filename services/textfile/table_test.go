@@ -47,6 +47,8 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 func TestTableFaultsNameLineAndCause(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                                   "no header found",
+		"name,height\nMühle,1\nB\xe4r,2\n":   "line 3 is not UTF-8",
+		"name,height\n\xc3\xee\xf0\xe0,1\n":  "line 2 is in an unknown code page",
 		"a,1\n":                              `such as "name,height,note"`,
 		"Title\nname;heigth\n":               `line 2: unknown column "heigth": did you mean "height"?`,
 		"name,note\n":                        `line 1: the header has no column "height"`,

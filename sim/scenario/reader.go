@@ -3,12 +3,10 @@ package scenario
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 	"unicode"
 
 	"github.com/larchmesh/larch/services/textfile"
@@ -183,36 +181,16 @@ func (r *reader) truth(into *bool) func() {
 	}
 }
 
-// units gives the factor of each unit, in lower case, that a quoted number may carry.
-type units map[string]float64
-
 var (
-	seconds         = units{"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-	hertz           = units{"hz": 1, "k": 1e3, "khz": 1e3, "mhz": 1e6}
-	metres          = units{"m": 1, "km": 1e3}
-	decibels        = units{"db": 1, "dbm": 1}
-	share           = units{"%": 0.01}
-	partsPerMillion = units{"ppm": 1}
+	decibels        = textfile.Units{"db": 1, "dbm": 1}
+	partsPerMillion = textfile.Units{"ppm": 1}
+	seconds         = textfile.Seconds()
+	hertz           = textfile.Hertz()
+	metres          = textfile.Metres()
+	share           = textfile.Share()
 )
 
-func (u units) parse(text string) (float64, error) {
-	text = strings.ToLower(strings.TrimSpace(text))
-	if d, err := time.ParseDuration(text); err == nil && u["s"] == 1 {
-		return d.Seconds(), nil
-	}
-	digits := strings.TrimRightFunc(text, func(r rune) bool { return unicode.IsLetter(r) || r == '%' })
-	if digits == "" || digits == text || u == nil {
-		return textfile.Number(text)
-	}
-	factor, known := u[text[len(digits):]]
-	if !known {
-		return 0, fmt.Errorf("%.40q has an unknown unit: want %s", text, strings.Join(slices.Sorted(maps.Keys(u)), ", "))
-	}
-	number, err := textfile.Number(digits)
-	return math.Round(number*factor*1e9) / 1e9, err
-}
-
-func (r *reader) number(into *float64, u units) func() {
+func (r *reader) number(into *float64, u textfile.Units) func() {
 	return func() {
 		var err error
 		switch token := r.next().(type) {
@@ -221,7 +199,7 @@ func (r *reader) number(into *float64, u units) func() {
 				r.fail("%.40s is too large", token)
 			}
 		case string:
-			if *into, err = u.parse(token); err != nil {
+			if *into, err = u.Parse(token); err != nil {
 				r.fail("%v", err)
 			}
 		default:
@@ -230,7 +208,7 @@ func (r *reader) number(into *float64, u units) func() {
 	}
 }
 
-func (r *reader) whole(into *int, u units) func() {
+func (r *reader) whole(into *int, u textfile.Units) func() {
 	return func() {
 		var number float64
 		if r.number(&number, u)(); number != math.Trunc(number) {
