@@ -512,7 +512,7 @@ const file_larch_v1_contact_proto_rawDesc = "" +
 	"\aaddress\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x01R\aaddress\"\x17\n" +
 	"\x15DeleteContactResponse\"4\n" +
 	"\x15ImportContactsRequest\x12\x1b\n" +
-	"\x03csv\x18\x01 \x01(\fB\t\xbaH\x06z\x04\x18\x80\x80\x10R\x03csv\"4\n" +
+	"\x03csv\x18\x01 \x01(\fB\t\xbaH\x06z\x04\x18\x80\xb8\x17R\x03csv\"4\n" +
 	"\x16ImportContactsResponse\x12\x1a\n" +
 	"\bimported\x18\x01 \x01(\rR\bimported\"\x17\n" +
 	"\x15ExportContactsRequest\"*\n" +

@@ -38,7 +38,8 @@ type ContactServiceClient interface {
 	PutContact(ctx context.Context, in *PutContactRequest, opts ...grpc.CallOption) (*Contact, error)
 	// Removes a contact.
 	DeleteContact(ctx context.Context, in *DeleteContactRequest, opts ...grpc.CallOption) (*DeleteContactResponse, error)
-	// Adds the contacts of a CSV file: all of them, or none.
+	// Adds the contacts of a CSV file: all of them, or none. Over HTTP the body
+	// may also be the file itself.
 	ImportContacts(ctx context.Context, in *ImportContactsRequest, opts ...grpc.CallOption) (*ImportContactsResponse, error)
 	// Returns the contacts as a CSV file in which no cell is a formula.
 	ExportContacts(ctx context.Context, in *ExportContactsRequest, opts ...grpc.CallOption) (*ExportContactsResponse, error)
@@ -114,7 +115,8 @@ type ContactServiceServer interface {
 	PutContact(context.Context, *PutContactRequest) (*Contact, error)
 	// Removes a contact.
 	DeleteContact(context.Context, *DeleteContactRequest) (*DeleteContactResponse, error)
-	// Adds the contacts of a CSV file: all of them, or none.
+	// Adds the contacts of a CSV file: all of them, or none. Over HTTP the body
+	// may also be the file itself.
 	ImportContacts(context.Context, *ImportContactsRequest) (*ImportContactsResponse, error)
 	// Returns the contacts as a CSV file in which no cell is a formula.
 	ExportContacts(context.Context, *ExportContactsRequest) (*ExportContactsResponse, error)

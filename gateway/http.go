@@ -1,0 +1,80 @@
+package gateway
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
+	"go.opentelemetry.io/otel/metric/noop"
+	"go.opentelemetry.io/otel/propagation"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+
+	"github.com/larchmesh/larch/gateway/internal/access"
+	"github.com/larchmesh/larch/gateway/internal/rest"
+)
+
+// polledPaths are not traced: they would bury the spans that matter.
+var polledPaths = []string{"/healthz", "/readyz", "/metrics"}
+
+// handleGet serves a path that takes only GET.
+func (s *server) handleGet(path string, need access.Need, handler http.HandlerFunc) {
+	s.handle(path, need, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodGet && r.Method != http.MethodHead {
+			rest.WrongMethod(w, r, http.MethodGet)
+			return
+		}
+		handler(w, r)
+	}))
+}
+
+// route answers what no part has mounted.
+func (s *server) route(w http.ResponseWriter, r *http.Request) {
+	if _, pattern := s.mux.Handler(r); pattern != "" {
+		s.mux.ServeHTTP(w, r)
+		return
+	}
+	s.guard.Protect(access.Public, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/" {
+			rest.WriteError(w, status.Errorf(codes.NotFound, "there is no route %.16s %.100q; /openapi.json lists the routes", r.Method, r.URL.Path))
+			return
+		}
+		fmt.Fprintln(w, "This is a Larch node. /v1/node describes it, and /openapi.json its API.")
+	})).ServeHTTP(w, r)
+}
+
+// traced gives each request a span. A gateway that exports none still passes
+// its caller's trace on, since routed may.
+func (s *server) traced(next http.Handler) http.Handler {
+	telemetry := s.env.Telemetry
+	if !telemetry.Tracing() {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.Header.Get("Traceparent") != "" {
+				r = r.WithContext(telemetry.Propagator().Extract(r.Context(), propagation.HeaderCarrier(r.Header)))
+			}
+			next.ServeHTTP(w, r)
+		})
+	}
+	return otelhttp.NewHandler(next, "",
+		otelhttp.WithTracerProvider(telemetry.TracerProvider()), otelhttp.WithPropagators(telemetry.Propagator()),
+		otelhttp.WithMeterProvider(noop.NewMeterProvider()),
+		otelhttp.WithFilter(func(r *http.Request) bool { return !slices.Contains(polledPaths, r.URL.Path) }),
+		otelhttp.WithSpanNameFormatter(func(_ string, r *http.Request) string {
+			if r.Pattern != "" {
+				return r.Pattern
+			}
+			return "HTTP"
+		}))
+}
+
+// keepCallTrace does for gRPC what traced does for a gateway that exports nothing.
+func (s *server) keepCallTrace(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	if parent := metadata.ValueFromIncomingContext(ctx, "traceparent"); len(parent) > 0 && !s.env.Telemetry.Tracing() {
+		ctx = s.env.Telemetry.Propagator().Extract(ctx, propagation.MapCarrier{"traceparent": parent[0]})
+	}
+	return handle(ctx, request)
+}
