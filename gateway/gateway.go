@@ -87,7 +87,7 @@ func Run(ctx context.Context, env daemon.Env, settings Settings) (err error) {
 	if err != nil {
 		return err
 	}
-	mounts := []mount{mountGuard(ports), mountServices, mountNode, mountFrames, mountContacts, mountMetrics}
+	mounts := []mount{mountGuard(ports), mountServices, mountNode, mountFrames, mountEther, mountContacts, mountMetrics}
 	for _, mount := range append(append(mounts, settings.mounts...), mountREST) {
 		if err := mount(s); err != nil {
 			return err

@@ -102,6 +102,16 @@ func (r *Router) Add(service *grpc.ServiceDesc, backend *Backend) {
 	}
 }
 
+// Refuse answers every method of an added service with err.
+func (r *Router) Refuse(service *grpc.ServiceDesc, err error) {
+	for _, m := range r.ordered {
+		if strings.HasPrefix(m.Name, "/"+service.ServiceName+"/") {
+			m.unary = func(context.Context, proto.Message, proto.Message) error { return err }
+			m.stream = func(context.Context, proto.Message, Sink) error { return err }
+		}
+	}
+}
+
 // Method returns the method of that name, or nil.
 func (r *Router) Method(name string) *Method { return r.methods[name] }
 

@@ -72,7 +72,7 @@ func serveEvents(w http.ResponseWriter, r *http.Request, m *api.Method, request 
 
 type eventStream struct {
 	// request's cursor, if it has one, follows the events sent.
-	request protoreflect.Message
+	request  protoreflect.Message
 	inOutage bool
 
 	mu      sync.Mutex

@@ -1,0 +1,145 @@
+package node
+
+import (
+	"context"
+	"net"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/larchmesh/larch/gateway"
+	"github.com/larchmesh/larch/services/bus"
+	"github.com/larchmesh/larch/services/clock"
+	"github.com/larchmesh/larch/services/daemon"
+)
+
+const (
+	// listenWait is how long the gateway holds back for a service that is slow
+	// to start. After that the API is more use up, saying who is missing.
+	listenWait = 20 * time.Second
+	listenPoll = 10 * time.Millisecond
+	// farewell is how long radiod outlasts syncd, whose MAC may say goodbye.
+	farewell = 3 * time.Second
+)
+
+// A Node is all five services in this process. If one fails, all stop.
+type Node struct {
+	// Home has every default filled in: the services' files are in Home.DataDir.
+	Home
+	Name string
+	API  gateway.Endpoints
+
+	stop context.CancelFunc
+	done chan struct{}
+	err  error
+}
+
+// Start starts a node, and returns once its API serves. It runs until Stop or
+// until ctx ends.
+func Start(ctx context.Context, config Config) (*Node, error) { return start(ctx, config, nil) }
+
+// start joins shared, if that is not nil, in place of embedding a bus.
+func start(ctx context.Context, config Config, shared *bus.Server) (_ *Node, err error) {
+	if config.Home, err = config.resolve(); err != nil {
+		return nil, err
+	}
+	unlock, err := config.lock()
+	if err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	n := &Node{Home: config.Home, stop: stop, done: make(chan struct{})}
+	serving := make(chan struct{})
+	config.Gateway.Ether = config.Radiod.Ether
+	config.Gateway.Serving = func(api gateway.Endpoints) {
+		n.Name, n.API = config.Name, api
+		close(serving)
+	}
+	go func() {
+		defer close(n.done)
+		defer unlock()
+		defer stop()
+		n.err = config.runAll(ctx, shared)
+	}()
+	select {
+	case <-serving:
+		return n, nil
+	case <-n.done:
+		if n.err != nil {
+			return nil, n.err
+		}
+		return nil, ctx.Err()
+	}
+}
+
+// Wait returns once the node has stopped, with the failure that stopped it, if any.
+func (n *Node) Wait() error {
+	<-n.done
+	return n.err
+}
+
+// Stop stops the node and waits for it.
+func (n *Node) Stop() error {
+	n.stop()
+	return n.Wait()
+}
+
+func (c *Config) runAll(ctx context.Context, embedded *bus.Server) (err error) {
+	if c.Name == "" {
+		if c.Name, err = c.storedName(); err != nil {
+			return err
+		}
+	}
+	env, err := c.env()
+	if err != nil {
+		return err
+	}
+	if embedded == nil && c.NATSURL == "" {
+		if embedded, err = bus.StartServer(bus.ServerConfig{Secret: env.Secret, Log: c.log().With("service", "bus")}); err != nil {
+			return err
+		}
+		defer embedded.Close()
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	radioCtx, stopRadio := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopRadio()
+	context.AfterFunc(ctx, func() { time.AfterFunc(farewell, stopRadio) })
+	for _, service := range Services {
+		group.Go(func() error {
+			switch service {
+			case Radiod:
+				return c.serve(radioCtx, env, embedded, service)
+			case Syncd:
+				defer stopRadio()
+			case Gateway:
+				if !awaitListeners(ctx, env.Addresses) {
+					return nil
+				}
+			}
+			return c.serve(ctx, env, embedded, service)
+		})
+	}
+	return group.Wait()
+}
+
+// awaitListeners spares the API's first callers an UNAVAILABLE. It is false if
+// ctx ends first.
+func awaitListeners(ctx context.Context, addresses daemon.Addresses) bool {
+	patience, cancel := context.WithTimeout(ctx, listenWait)
+	defer cancel()
+	for _, address := range []string{addresses.Radiod, addresses.Syncd, addresses.Dhtd, addresses.Routed} {
+		network := "tcp"
+		if path, ok := strings.CutPrefix(address, "unix:"); ok {
+			network, address = "unix", path
+		}
+		for patience.Err() == nil {
+			if conn, err := (&net.Dialer{}).DialContext(patience, network, address); err == nil {
+				_ = conn.Close()
+				break
+			}
+			_ = clock.Sleep(patience, listenPoll) // the loop sees it end
+		}
+	}
+	return ctx.Err() == nil
+}
