@@ -1,0 +1,161 @@
+package board
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/radiod/internal/driver"
+	"github.com/larchmesh/larch/radiod/internal/host"
+)
+
+// A Verdict is the outcome of one check.
+type Verdict string
+
+// The verdicts.
+const (
+	OK      Verdict = "ok"
+	Warning Verdict = "warning"
+	Failed  Verdict = "failed"
+	Skipped Verdict = "skipped" // an earlier check stands in its way
+)
+
+// A Finding is what one check found.
+type Finding struct {
+	// Check is one of settings, gpio, spi, lock, pins, chip and self-test.
+	Check   string  `json:"check"`
+	Verdict Verdict `json:"verdict"`
+	Detail  string  `json:"detail"`
+	Remedy  string  `json:"remedy,omitempty"`
+}
+
+type findings []Finding
+
+func (f *findings) add(check string, verdict Verdict, format string, args ...any) {
+	*f = append(*f, Finding{Check: check, Verdict: verdict, Detail: fmt.Sprintf(format, args...)})
+}
+
+func (f *findings) fail(check string, err error) {
+	finding := Finding{Check: check, Verdict: Failed, Detail: err.Error()}
+	if p, ok := errors.AsType[*problem](err); ok {
+		finding.Detail, finding.Remedy = p.cause.Error(), p.remedy
+	}
+	*f = append(*f, finding)
+}
+
+// Diagnose checks all that Open needs, and tries the chip out. It never
+// transmits, and it leaves alone a radio that another program has. Without
+// usable settings it still checks the devices that most boards use.
+func Diagnose(settings Settings, options Options) []Finding {
+	var f findings
+	p, planned := f.checkSettings(settings)
+	c := &claim{plan: p, host: options.withDefaults().Host}
+	defer c.release()
+
+	gpioErr := c.findGPIO()
+	if gpioErr != nil {
+		f.fail("gpio", gpioErr)
+	} else {
+		f.add("gpio", OK, "%s is %q, with %d lines", c.gpio.Device, c.gpio.Label, len(c.gpio.Holders))
+	}
+	locked := f.checkSPI(c)
+	if !planned || gpioErr != nil {
+		f.add("pins", Skipped, "needs the settings and the GPIO chip")
+	}
+	if planned && gpioErr == nil && f.checkPins(c) && locked {
+		f.checkChip(c)
+	} else {
+		f.add("chip", Skipped, "needs the SPI device, the lock and the pins")
+		f.add("self-test", Skipped, "needs the chip")
+	}
+	return f
+}
+
+func (f *findings) checkSettings(settings Settings) (plan, bool) {
+	p, err := settings.plan()
+	if err != nil {
+		f.fail("settings", &problem{err, "give `larch doctor` the same --board settings as the node"})
+		return plan{spi: defaultSPI, gpioChip: settings.GPIOChip}, false
+	}
+	least, most := p.powerRange()
+	f.add("settings", OK, "board %s: %s, %d to %d dBm at the antenna connector", p.name, p.chip, least, most)
+	if warning := p.warning(); warning != nil {
+		*f = append(*f, Finding{Check: "settings", Verdict: Warning, Detail: warning.cause.Error(), Remedy: warning.remedy})
+	}
+	return p, true
+}
+
+func (f *findings) checkSPI(c *claim) (locked bool) {
+	err := c.lock()
+	if err != nil && !errors.Is(err, host.ErrLocked) {
+		f.fail("spi", err)
+		f.add("lock", Skipped, "needs the SPI device")
+		return false
+	}
+	f.add("spi", OK, "%s can be read and written", c.spi)
+	if err != nil {
+		f.fail("lock", err)
+		return false
+	}
+	f.add("lock", OK, "no other Larch has the radio")
+	return true
+}
+
+func (f *findings) checkPins(c *claim) (free bool) {
+	problems := c.checkPins()
+	for _, err := range problems {
+		f.fail("pins", err)
+	}
+	if len(problems) > 0 {
+		return false
+	}
+	names := make([]string, len(c.pins))
+	for i, p := range c.pins {
+		names[i] = fmt.Sprintf("%s=%d", p.role, p.line)
+	}
+	chipSelect := ""
+	if !hasRole(c.pins, roleCS) {
+		chipSelect = "; the kernel drives chip select"
+	}
+	f.add("pins", OK, "free: %s%s", strings.Join(names, ","), chipSelect)
+	return true
+}
+
+func (f *findings) checkChip(c *claim) {
+	bus := &driver.Bus{}
+	chip, err := c.connect(bus)
+	name := ""
+	if err == nil {
+		if name, err = driver.Probe(chip, bus, c.trialModem()); err != nil {
+			err = chipProblem(c.plan, err)
+		}
+	}
+	if name == "" {
+		f.fail("chip", err)
+		f.add("self-test", Skipped, "needs the chip")
+		return
+	}
+	f.add("chip", OK, "an %s answers", name)
+	switch {
+	case err != nil:
+		f.fail("self-test", err)
+	case c.chip == nrf24l01:
+		f.add("self-test", OK, "it keeps its settings and listens; nothing was sent")
+	default:
+		f.add("self-test", OK, "it calibrates, listens and raises its interrupt line; nothing was sent")
+	}
+}
+
+// trialModem returns settings that the chip can listen with.
+func (p plan) trialModem() mesh.Modem {
+	modem := mesh.DefaultModem()
+	switch p.chip {
+	case sx1268:
+		modem.FrequencyHz = 433_920_000
+	case nrf24l01:
+		modem = mesh.Modem{Modulation: mesh.GFSK, FrequencyHz: 2_476_000_000, BitRate: 250_000}
+	}
+	modem.PowerDBm, _ = p.chipPower()
+	return modem
+}

@@ -1,0 +1,47 @@
+// Package host is the operating system's side of a radio board: device nodes,
+// GPIO chips and the lock.
+package host
+
+import (
+	"errors"
+	"io"
+
+	"periph.io/x/conn/v3/gpio"
+	"periph.io/x/conn/v3/spi"
+
+	"github.com/larchmesh/larch/radiod/internal/driver"
+)
+
+// ErrLocked says that another open radio has the device.
+var ErrLocked = errors.New("another program has it locked")
+
+// A Host gives access to devices. Errors for a missing or forbidden one wrap
+// fs.ErrNotExist and fs.ErrPermission.
+type Host interface {
+	driver.Clock
+	// Lock takes an SPI device for the caller alone, until Close or exit.
+	Lock(device string) (io.Closer, error)
+	OpenSPI(device string) (spi.PortCloser, error)
+	// Group returns the name or number of the group that owns a device.
+	Group(device string) string
+	// GPIOChips lists the chips as they are now, each once.
+	GPIOChips() ([]GPIOChip, error)
+	// Line returns a line, which its first In or Out claims.
+	Line(chip GPIOChip, number int) (Line, error)
+}
+
+// A GPIOChip is a group of lines.
+type GPIOChip struct {
+	Device string
+	// Err says why the device cannot be read. The other fields are then empty.
+	Err   error
+	Label string
+	// Holders names who has each line: nobody, if it is empty.
+	Holders []string
+}
+
+// A Line is a GPIO line that Close releases.
+type Line interface {
+	gpio.PinIO
+	Close()
+}

@@ -1,0 +1,20 @@
+// Package sx126x drives Semtech's SX1262 and SX1268 as LoRa radios. Programs
+// open one through package board. It has run only against a model of the chip.
+//
+// Commands follow Semtech's sx126x_driver and the data sheet's chapter 15, whose
+// four errata are all applied.
+//
+// Confirmed in Semtech's LoRaMac-node (sx1262mbxcas-board.c):
+//   - each command has a chip-select pulse of its own;
+//   - BUSY is awaited around every command but SetSleep, and a sleeping chip is
+//     woken by a chip-select pulse.
+//
+// Not confirmed, and so assumed in the way that is safe either way:
+//   - BUSY rises up to 600 ns after a command: it is read no sooner than 1 µs;
+//   - DIO1 stays high until every mapped flag is cleared: its level is polled;
+//   - the buffer is shared and wraps: a frame is read, from the offset that the
+//     chip gives, before another is loaded;
+//   - the DC-DC regulator needs an inductor: the linear one is used;
+//   - the efficient amplifier settings differ between the chips: the one that
+//     covers -9 to 22 dBm on both is used.
+package sx126x
