@@ -117,7 +117,11 @@ type node struct {
 func (n *node) acquire(ctx context.Context) error {
 	select {
 	case n.turn <- struct{}{}:
-		return nil
+		err := ctx.Err() // select may have had both to choose from
+		if err != nil {
+			n.release()
+		}
+		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}

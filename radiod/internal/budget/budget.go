@@ -169,6 +169,7 @@ func (b *Budget) Admit(lead time.Duration, bands []duty.Band, airtime time.Durat
 func (b *Budget) legal(bands []duty.Band, airtime time.Duration, useReserve bool) (verdict Verdict) {
 	now := b.now()
 	for _, band := range bands {
+		b.account(band) // Tend needs its allowance
 		wait, ok := b.ledger.Wait(now, []duty.Band{band}, airtime, useReserve)
 		if !ok {
 			return Verdict{Never: true}
