@@ -13,6 +13,7 @@ func (r *router) hear(heard core.Heard) {
 		r.hearPipe(heard)
 		return
 	}
+	r.noteAirtime(len(heard.Data))
 	f, err := parseFrame(heard.Data)
 	if err == nil && f.network != r.network() {
 		err = errForeign
@@ -138,6 +139,8 @@ func (r *router) hearGuest(f frame, signal mesh.Signal) {
 			r.noteSearcher(b)
 		} else if b.Step == stepDiscover {
 			r.overhearOffer(b)
+		} else if b.Step == stepVerdict && b.Extra != 0 {
+			r.search.crowd = without(r.search.crowd, b.Temp)
 		}
 		mine = mine || f.to == nobody && b.Temp == r.temp
 	case typePing:

@@ -165,7 +165,7 @@ func (r *router) createRoute(via peer, b registration) {
 		b.Relays[b.Level] = r.id
 	}
 	b.Level++
-	h.pending = append(h.pending, &pending{request: b, via: via, expires: r.after(registerTries * r.timing.verdict(int(r.level)+int(b.Level)))})
+	h.pending = append(h.pending, &pending{request: b, via: via, expires: r.after(r.patiently(registerTries * r.timing.verdict(int(r.level)+int(b.Level))))})
 	if r.isHub() {
 		r.judge(b)
 	} else {

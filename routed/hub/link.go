@@ -27,6 +27,7 @@ type link struct {
 	neighbors [256]neighbor
 	lastFrame core.FrameID
 	listening []core.Pipe
+	busy      load
 	// heldUntil is when the duty limit lets this node send again.
 	heldUntil mesh.Instant
 }
@@ -204,7 +205,7 @@ func (r *router) frameEnded(report core.FrameReport) {
 		}
 		// The pause is in units of this frame, as a hidden sender's is likely as long.
 		spread := (r.timing.hop + r.timing.Modem.Airtime(len(l.data))) * time.Duration(min(l.tries, 5))
-		l.due = r.after(r.timing.ack + r.timing.AccessDelay + 2*turnaround + r.upTo(spread))
+		l.due = r.after(r.timing.ack + r.timing.AccessDelay + 2*turnaround + r.upTo(r.patiently(spread)))
 	default:
 		// It never left, which is not the neighbour's fault.
 		r.explainWait(l, report.Reason)

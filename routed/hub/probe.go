@@ -88,7 +88,7 @@ func (r *router) startProbe(call uint64, target string, traced bool) error {
 	case len(r.probes.open) >= probeLimit:
 		return core.Refuse(core.Exhausted, "", "%d pings and traceroutes are under way: wait for one to end", probeLimit)
 	}
-	p := &probe{call: call, to: to, id: r.probes.nextID(), traced: traced, started: r.now, due: r.after(r.timing.verdict(r.distance(to)))}
+	p := &probe{call: call, to: to, id: r.probes.nextID(), traced: traced, started: r.now, due: r.after(r.patiently(r.timing.verdict(r.distance(to))))}
 	r.probes.open = append(r.probes.open, p)
 	if traced {
 		r.send(pack(to, trace{Asker: r.id, ID: p.id}))

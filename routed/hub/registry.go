@@ -22,6 +22,7 @@ type registry struct {
 	start    mesh.Instant
 	nextPing mesh.Instant
 	pinged   uint8 // the last in the round
+	yielded  int
 	// quietUntil spares the log a warning for each try of a refused node.
 	quietUntil mesh.Instant
 }
@@ -170,11 +171,8 @@ func (r *router) tickRegistry() {
 	g := r.registry
 	if r.due(g.nextPing) {
 		g.nextPing = r.after(r.pingGap())
-		for range len(r.routes) {
-			if g.pinged++; r.routes[g.pinged].valid && r.checkOf(g.pinged) == nil {
-				g.checks = append(g.checks, &check{id: g.pinged, pingID: r.probes.nextID(), due: r.now})
-				break
-			}
+		if !r.yields(&g.yielded) {
+			r.checkNext()
 		}
 	}
 	for _, c := range slices.Clone(g.checks) {
@@ -184,12 +182,22 @@ func (r *router) tickRegistry() {
 			c.due = r.after(r.heldUntil.Sub(r.now) + r.timing.verdict(r.distance(c.id))) // the silence is this node's own
 		case c.tries < checkTries && r.mayAnswer(c.id):
 			c.tries++
-			c.due = r.after(r.timing.verdict(r.distance(c.id)))
+			c.due = r.after(r.patiently(r.timing.verdict(r.distance(c.id))))
 			if r.routes[c.id].valid {
 				r.send(pack(c.id, ping{Sender: hubID, ID: c.pingID, Timestamp: r.timestamp(), Round: r.pingRound()}))
 			}
 		default:
 			r.endCheck(c)
+		}
+	}
+}
+
+func (r *router) checkNext() {
+	g := r.registry
+	for range len(r.routes) {
+		if g.pinged++; r.routes[g.pinged].valid && r.checkOf(g.pinged) == nil {
+			g.checks = append(g.checks, &check{id: g.pinged, pingID: r.probes.nextID(), due: r.now})
+			return
 		}
 	}
 }

@@ -23,6 +23,8 @@ const (
 	offerWindow = 10
 	// crowdLimit bounds the other searching nodes that are counted.
 	crowdLimit = 512
+	// unseenCrowd lengthens an nRF24's longest pause, as it cannot hear how many others search.
+	unseenCrowd = 16
 	// betterBy is how much more of its pings a parent on the same level must answer.
 	betterBy = 0.2
 )
@@ -32,7 +34,7 @@ type phase uint8
 const (
 	resting phase = iota
 	discovering
-	testing
+	trying
 	registering
 )
 
@@ -49,6 +51,7 @@ type search struct {
 	pingSent   mesh.Instant
 	tries      int
 	failures   int
+	yielded    int
 	refused    bool      // by the hub, which is unlikely to relent soon
 	shunned    [256]bool // let a registration go unanswered
 	crowd      []uint32  // others that search in range, latest last
@@ -72,7 +75,7 @@ func (r *router) tickSearch() {
 		case discovering:
 			r.rankCandidates()
 			r.testNext()
-		case testing:
+		case trying:
 			r.testNext()
 		case registering:
 			r.register()
@@ -94,6 +97,13 @@ func (r *router) levelToBeat() uint8 {
 func (r *router) discover() {
 	if r.joined() && r.levelToBeat() == 0 {
 		r.rest()
+		return
+	}
+	if s := &r.search; r.yields(&s.yielded) {
+		s.due = r.after(r.about(max(r.crowdPause(), r.timing.hops(loadMemory))))
+		if r.joined() {
+			s.due = r.after(r.about(r.settings.reconnectInterval / 2))
+		}
 		return
 	}
 	r.counters[countSearches]++
@@ -133,8 +143,8 @@ func (r *router) searchFrameEnded(report core.FrameReport) {
 	switch {
 	case report.Fate != core.FateSent:
 		r.searchFailed("it could not send: " + report.Reason)
-	case s.phase == testing:
-		s.due = r.after(r.timing.hops(3))
+	case s.phase == trying:
+		s.due = r.after(r.patiently(r.timing.hops(3)))
 	case s.next < nobody:
 		r.askNext()
 	default:
@@ -192,7 +202,7 @@ func (r *router) testNext() {
 			s.pingID++
 			request := pack(c.id, ping{Sender: r.linkID(), ID: s.pingID, Timestamp: r.temp})
 			s.frame = r.sendCasual(peer{id: c.id, guest: true}, request, core.Frame{MaxWait: r.timing.hops(40), HushAfter: r.timing.ack})
-			s.phase, s.pingSent, s.due = testing, r.now, mesh.Never
+			s.phase, s.pingSent, s.due = trying, r.now, mesh.Never
 			return
 		}
 		if !r.joined() {
@@ -217,7 +227,7 @@ func (r *router) testNext() {
 
 func (r *router) onTestAnswer(b ping) {
 	s := &r.search
-	if s.phase != testing || b.Timestamp != r.temp || b.ID != s.pingID || b.Sender != s.candidates[0].id {
+	if s.phase != trying || b.Timestamp != r.temp || b.ID != s.pingID || b.Sender != s.candidates[0].id {
 		return
 	}
 	s.candidates[0].answered++
@@ -242,7 +252,7 @@ func (r *router) register() {
 		p = pack(r.id, connection{Temp: r.temp, Boot: r.boot})
 	}
 	r.enqueue(peer{id: c.id, guest: true}, p, nil)
-	s.due = r.after(r.timing.verdict(int(c.level) + 1))
+	s.due = r.after(r.patiently(r.timing.verdict(int(c.level) + 1)))
 }
 
 func (r *router) dropCandidate() {
@@ -349,13 +359,16 @@ func (r *router) rest() {
 	pause := max(r.settings.reconnectInterval, r.timing.afford(requests+2*r.testPings()))
 	if !r.joined() && !s.refused {
 		longest := max(r.timing.hops(400), r.timing.afford(requests))
+		if r.timing.pipes {
+			longest *= unseenCrowd
+		}
 		pause = max(min(r.timing.hops(8<<min(s.failures, 12)), longest), r.crowdPause())
 	}
 	s.due = r.after(r.about(pause))
 }
 
 // crowdPause is long enough for everyone who searches in range to have a turn.
-func (r *router) crowdPause() time.Duration { return r.timing.hops(4 + 8*len(r.search.crowd)) }
+func (r *router) crowdPause() time.Duration { return r.timing.hops(4 + 5*len(r.search.crowd)) }
 
 func (r *router) noteSearcher(b registration) {
 	if s := &r.search; !r.joined() && b.Level == 0 {

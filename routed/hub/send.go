@@ -256,7 +256,7 @@ func (r *router) handedOver(rd *round) {
 		r.out.Progress = append(r.out.Progress, core.Progress{ID: rd.id, State: stateSent, Reason: rd.awaiting()})
 	}
 	if rd.waiting == 0 {
-		rd.due = r.after(r.about(r.timing.answer(r.distance(rd.token.Receiver), rd.burst) << rd.tries))
+		rd.due = r.after(r.about(r.patiently(r.timing.answer(r.distance(rd.token.Receiver), rd.burst)) << rd.tries))
 	}
 }
 

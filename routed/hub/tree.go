@@ -53,8 +53,8 @@ func (r *router) noteContact(id uint8) {
 }
 
 func (r *router) addChild(id uint8) {
-	r.closeLane(peer{id: id}) // it may hold a farewell
 	if r.child(id) == nil {
+		r.closeLane(peer{id: id}) // it may hold a farewell
 		r.children = append(r.children, &child{id: id})
 		r.saveNode()
 	}
