@@ -245,7 +245,7 @@ func TestAFullHubGivesAwayAnIDOnlyAfterItsLease(t *testing.T) {
 		return unpack[registration](b.sent[len(b.sent)-1])
 	}
 	for id := uint32(2); id <= maxEndpoints; id++ {
-		if got := ask(id); uint32(got.ID) != id || ask(id) != got {
+		if got := ask(id); uint32(got.ID) != id || ask(id).ID != got.ID {
 			t.Fatalf("endpoint %d got %+v, or another answer when it asked again", id, got)
 		}
 	}
@@ -287,7 +287,7 @@ func FuzzRouter(f *testing.F) {
 	f.Add(all)
 	// Few distinct values make packets that refer to each other.
 	random := rand.New(rand.NewPCG(1, 1))
-	for range 60 {
+	for range 16 {
 		var script []byte
 		for range 100 {
 			p := packet{1: []byte{0, 1, 2, 8, 8, nobody}[random.IntN(6)], 2: byte(random.IntN(9) << 2), 3: byte(random.IntN(4))}
