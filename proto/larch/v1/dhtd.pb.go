@@ -172,7 +172,7 @@ type DirectoryOutput struct {
 	//	*DirectoryOutput_Lookup
 	//	*DirectoryOutput_Answer
 	//	*DirectoryOutput_Resolved
-	//	*DirectoryOutput_Fraud
+	//	*DirectoryOutput_Holdings
 	Kind          isDirectoryOutput_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -260,10 +260,10 @@ func (x *DirectoryOutput) GetResolved() *Resolution {
 	return nil
 }
 
-func (x *DirectoryOutput) GetFraud() *SizeFraud {
+func (x *DirectoryOutput) GetHoldings() *Holdings {
 	if x != nil {
-		if x, ok := x.Kind.(*DirectoryOutput_Fraud); ok {
-			return x.Fraud
+		if x, ok := x.Kind.(*DirectoryOutput_Holdings); ok {
+			return x.Holdings
 		}
 	}
 	return nil
@@ -298,9 +298,9 @@ type DirectoryOutput_Resolved struct {
 	Resolved *Resolution `protobuf:"bytes,5,opt,name=resolved,proto3,oneof"`
 }
 
-type DirectoryOutput_Fraud struct {
-	// Far fewer nodes publish than the tree claims to have.
-	Fraud *SizeFraud `protobuf:"bytes,6,opt,name=fraud,proto3,oneof"`
+type DirectoryOutput_Holdings struct {
+	// The number of replicas that it keeps has changed.
+	Holdings *Holdings `protobuf:"bytes,6,opt,name=holdings,proto3,oneof"`
 }
 
 func (*DirectoryOutput_Sign) isDirectoryOutput_Kind() {}
@@ -313,7 +313,7 @@ func (*DirectoryOutput_Answer) isDirectoryOutput_Kind() {}
 
 func (*DirectoryOutput_Resolved) isDirectoryOutput_Kind() {}
 
-func (*DirectoryOutput_Fraud) isDirectoryOutput_Kind() {}
+func (*DirectoryOutput_Holdings) isDirectoryOutput_Kind() {}
 
 // A node's place in the tree and the keyspace.
 type DirectoryPosition struct {
@@ -336,7 +336,9 @@ type DirectoryPosition struct {
 	HopTime *durationpb.Duration `protobuf:"bytes,8,opt,name=hop_time,json=hopTime,proto3" json:"hop_time,omitempty"`
 	// The time that a full frame takes to earn under the duty limit; slow timers
 	// are multiples of it.
-	Pace          *durationpb.Duration `protobuf:"bytes,9,opt,name=pace,proto3" json:"pace,omitempty"`
+	Pace *durationpb.Duration `protobuf:"bytes,9,opt,name=pace,proto3" json:"pace,omitempty"`
+	// Whether the node has run before, so that its records may be out there.
+	Returning     bool `protobuf:"varint,10,opt,name=returning,proto3" json:"returning,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -434,12 +436,20 @@ func (x *DirectoryPosition) GetPace() *durationpb.Duration {
 	return nil
 }
 
+func (x *DirectoryPosition) GetReturning() bool {
+	if x != nil {
+		return x.Returning
+	}
+	return false
+}
+
 // A signed record, as it came off the air.
 type RecordSeen struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The record, not yet verified.
 	Record []byte `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
-	// A bit for each replica that this node is the end of the way for.
+	// A bit for each replica that goes no further, because this node keeps its
+	// key or could not pass it on.
 	KeepReplicas uint32 `protobuf:"varint,2,opt,name=keep_replicas,json=keepReplicas,proto3" json:"keep_replicas,omitempty"`
 	// How long it has been in the directory already.
 	Age           *durationpb.Duration `protobuf:"bytes,3,opt,name=age,proto3" json:"age,omitempty"`
@@ -745,7 +755,7 @@ func (x *ResolveRequest) GetBeat() uint32 {
 	return 0
 }
 
-// Says where a node is.
+// Says where a node is. Another follows whenever a newer record comes by.
 type Resolution struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its address, 16 bytes.
@@ -910,31 +920,29 @@ func (x *PublishRequest) GetAge() *durationpb.Duration {
 	return nil
 }
 
-// The evidence that the tree is smaller than it claims.
-type SizeFraud struct {
+// What a directory keeps. Summed over a subtree, it shows the tree's true size.
+type Holdings struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Distinct publishers that its size predicts.
-	Expected float64 `protobuf:"fixed64,1,opt,name=expected,proto3" json:"expected,omitempty"`
-	// Distinct publishers seen.
-	Observed      uint32 `protobuf:"varint,2,opt,name=observed,proto3" json:"observed,omitempty"`
+	// Replicas of nodes in the present tree.
+	Replicas      uint32 `protobuf:"varint,1,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *SizeFraud) Reset() {
-	*x = SizeFraud{}
+func (x *Holdings) Reset() {
+	*x = Holdings{}
 	mi := &file_larch_v1_dhtd_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *SizeFraud) String() string {
+func (x *Holdings) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*SizeFraud) ProtoMessage() {}
+func (*Holdings) ProtoMessage() {}
 
-func (x *SizeFraud) ProtoReflect() protoreflect.Message {
+func (x *Holdings) ProtoReflect() protoreflect.Message {
 	mi := &file_larch_v1_dhtd_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -946,21 +954,14 @@ func (x *SizeFraud) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use SizeFraud.ProtoReflect.Descriptor instead.
-func (*SizeFraud) Descriptor() ([]byte, []int) {
+// Deprecated: Use Holdings.ProtoReflect.Descriptor instead.
+func (*Holdings) Descriptor() ([]byte, []int) {
 	return file_larch_v1_dhtd_proto_rawDescGZIP(), []int{11}
 }
 
-func (x *SizeFraud) GetExpected() float64 {
+func (x *Holdings) GetReplicas() uint32 {
 	if x != nil {
-		return x.Expected
-	}
-	return 0
-}
-
-func (x *SizeFraud) GetObserved() uint32 {
-	if x != nil {
-		return x.Observed
+		return x.Replicas
 	}
 	return 0
 }
@@ -976,15 +977,15 @@ const file_larch_v1_dhtd_proto_rawDesc = "" +
 	"\x05query\x18\x03 \x01(\v2\x15.larch.v1.LookupQueryH\x00R\x05query\x124\n" +
 	"\aresolve\x18\x04 \x01(\v2\x18.larch.v1.ResolveRequestH\x00R\aresolve\x120\n" +
 	"\x06missed\x18\x05 \x01(\v2\x16.larch.v1.LookupMissedH\x00R\x06missedB\x06\n" +
-	"\x04kind\"\xc0\x02\n" +
+	"\x04kind\"\xc5\x02\n" +
 	"\x0fDirectoryOutput\x12+\n" +
 	"\x04sign\x18\x01 \x01(\v2\x15.larch.v1.SignRequestH\x00R\x04sign\x124\n" +
 	"\apublish\x18\x02 \x01(\v2\x18.larch.v1.PublishRequestH\x00R\apublish\x12/\n" +
 	"\x06lookup\x18\x03 \x01(\v2\x15.larch.v1.LookupQueryH\x00R\x06lookup\x120\n" +
 	"\x06answer\x18\x04 \x01(\v2\x16.larch.v1.LookupAnswerH\x00R\x06answer\x122\n" +
-	"\bresolved\x18\x05 \x01(\v2\x14.larch.v1.ResolutionH\x00R\bresolved\x12+\n" +
-	"\x05fraud\x18\x06 \x01(\v2\x13.larch.v1.SizeFraudH\x00R\x05fraudB\x06\n" +
-	"\x04kind\"\xda\x02\n" +
+	"\bresolved\x18\x05 \x01(\v2\x14.larch.v1.ResolutionH\x00R\bresolved\x120\n" +
+	"\bholdings\x18\x06 \x01(\v2\x12.larch.v1.HoldingsH\x00R\bholdingsB\x06\n" +
+	"\x04kind\"\xf8\x02\n" +
 	"\x11DirectoryPosition\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x16\n" +
@@ -995,7 +996,9 @@ const file_larch_v1_dhtd_proto_rawDesc = "" +
 	"\bown_keys\x18\x06 \x01(\v2\x12.larch.v1.KeyRangeR\aownKeys\x12\x1b\n" +
 	"\ttree_size\x18\a \x01(\rR\btreeSize\x124\n" +
 	"\bhop_time\x18\b \x01(\v2\x19.google.protobuf.DurationR\ahopTime\x12-\n" +
-	"\x04pace\x18\t \x01(\v2\x19.google.protobuf.DurationR\x04pace\"v\n" +
+	"\x04pace\x18\t \x01(\v2\x19.google.protobuf.DurationR\x04pace\x12\x1c\n" +
+	"\treturning\x18\n" +
+	" \x01(\bR\treturning\"v\n" +
 	"\n" +
 	"RecordSeen\x12\x16\n" +
 	"\x06record\x18\x01 \x01(\fR\x06record\x12#\n" +
@@ -1025,10 +1028,9 @@ const file_larch_v1_dhtd_proto_rawDesc = "" +
 	"\x0ePublishRequest\x12\x16\n" +
 	"\x06record\x18\x01 \x01(\fR\x06record\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12+\n" +
-	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"C\n" +
-	"\tSizeFraud\x12\x1a\n" +
-	"\bexpected\x18\x01 \x01(\x01R\bexpected\x12\x1a\n" +
-	"\bobserved\x18\x02 \x01(\rR\bobserved2\xa8\x01\n" +
+	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"&\n" +
+	"\bHoldings\x12\x1a\n" +
+	"\breplicas\x18\x01 \x01(\rR\breplicas2\xa8\x01\n" +
 	"\vDhtdService\x12C\n" +
 	"\bExchange\x12\x18.larch.v1.DirectoryInput\x1a\x19.larch.v1.DirectoryOutput(\x010\x01\x12T\n" +
 	"\x12GetDirectoryStatus\x12#.larch.v1.GetDirectoryStatusRequest\x1a\x19.larch.v1.DirectoryStatusB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
@@ -1058,7 +1060,7 @@ var file_larch_v1_dhtd_proto_goTypes = []any{
 	(*Resolution)(nil),                // 8: larch.v1.Resolution
 	(*SignRequest)(nil),               // 9: larch.v1.SignRequest
 	(*PublishRequest)(nil),            // 10: larch.v1.PublishRequest
-	(*SizeFraud)(nil),                 // 11: larch.v1.SizeFraud
+	(*Holdings)(nil),                  // 11: larch.v1.Holdings
 	(*KeyRange)(nil),                  // 12: larch.v1.KeyRange
 	(*durationpb.Duration)(nil),       // 13: google.protobuf.Duration
 	(*GetDirectoryStatusRequest)(nil), // 14: larch.v1.GetDirectoryStatusRequest
@@ -1075,7 +1077,7 @@ var file_larch_v1_dhtd_proto_depIdxs = []int32{
 	4,  // 7: larch.v1.DirectoryOutput.lookup:type_name -> larch.v1.LookupQuery
 	5,  // 8: larch.v1.DirectoryOutput.answer:type_name -> larch.v1.LookupAnswer
 	8,  // 9: larch.v1.DirectoryOutput.resolved:type_name -> larch.v1.Resolution
-	11, // 10: larch.v1.DirectoryOutput.fraud:type_name -> larch.v1.SizeFraud
+	11, // 10: larch.v1.DirectoryOutput.holdings:type_name -> larch.v1.Holdings
 	12, // 11: larch.v1.DirectoryPosition.subtree_keys:type_name -> larch.v1.KeyRange
 	12, // 12: larch.v1.DirectoryPosition.own_keys:type_name -> larch.v1.KeyRange
 	13, // 13: larch.v1.DirectoryPosition.hop_time:type_name -> google.protobuf.Duration
@@ -1113,7 +1115,7 @@ func file_larch_v1_dhtd_proto_init() {
 		(*DirectoryOutput_Lookup)(nil),
 		(*DirectoryOutput_Answer)(nil),
 		(*DirectoryOutput_Resolved)(nil),
-		(*DirectoryOutput_Fraud)(nil),
+		(*DirectoryOutput_Holdings)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

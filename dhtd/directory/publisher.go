@@ -1,0 +1,183 @@
+package directory
+
+import (
+	"bytes"
+	"encoding/binary"
+	"time"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/mesh/locate"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+)
+
+// Nearly every PUBLISH passes near the root, so these timers grow with the number
+// of nodes that publish together, which keeps the load there the same at any size.
+const (
+	// An address must hold for this many hop times, and one more for each node.
+	holdHops = 12
+	// The first replica makes a node findable. It leaves within this share of a pace
+	// for each node, and the other two within sparePaces.
+	firstPaces = 0.8
+	sparePaces = 8
+	// smallCrowd is how many nodes may publish all replicas at once. It is also what
+	// is assumed to have moved when an address changes within one tree.
+	smallCrowd = 12
+
+	refreshPaces    = 300
+	shortestRefresh = 8 * time.Hour
+	longestRefresh  = 7 * 24 * time.Hour
+
+	// signRetry is how long to wait for the router's signature.
+	signRetry = 5 * time.Second
+
+	ownKey    = "own"
+	ownFormat = 1
+	ownHeader = 1 + 1 + 8
+)
+
+// A publisher keeps this node's own record in the directory.
+type publisher struct {
+	record   locate.Record
+	sequence uint32 // the highest known to be in use
+	unsent   uint8  // replicas that have yet to get record
+	born     mesh.Instant
+
+	// A new record is due a fixed random share of the way through a time that
+	// depends on the crowd, and the crowd may yet turn out larger.
+	wanted bool
+	since  mesh.Instant
+	draw   float64
+	crowd  int
+	urgent bool
+	// formerSize is the size of the last tree that had this node's record.
+	formerSize int
+
+	signing       bool
+	signAt        mesh.Instant
+	sparesAt      mesh.Instant
+	refreshAt     mesh.Instant
+	checkReplicas bool
+}
+
+func newPublisher() publisher { return publisher{refreshAt: mesh.Never, formerSize: 1} }
+
+func (p *publisher) restore(saved []byte) {
+	if len(saved) < ownHeader || saved[0] != ownFormat {
+		return
+	}
+	if record, err := locate.ParseRecord(saved[ownHeader:]); err == nil {
+		p.record, p.sequence, p.unsent = record, record.Sequence, saved[1]&allReplicas
+		p.born = mesh.Instant(binary.BigEndian.Uint64(saved[2:]))
+	}
+}
+
+func (d *directory) saveOwn() {
+	value := binary.BigEndian.AppendUint64([]byte{ownFormat, d.own.unsent}, uint64(d.own.born))
+	d.out.Saves = append(d.out.Saves, core.Save{Key: ownKey, Value: append(value, d.own.record.Bytes...)})
+}
+
+func (d *directory) refreshInterval() time.Duration {
+	if d.at.treeSize > int(longestRefresh/(refreshPaces*d.at.pace)) {
+		return longestRefresh
+	}
+	return max(refreshPaces*d.at.pace*time.Duration(d.at.treeSize), shortestRefresh)
+}
+
+// lifetime is how long a record lives without a refresh.
+func (d *directory) lifetime() time.Duration { return d.refreshInterval() * 3 / 2 }
+
+// recordIsCurrent reports whether the own record is the newest, and still true.
+func (d *directory) recordIsCurrent() bool {
+	r := d.own.record
+	return d.at.placed && r.Bytes != nil && r.Sequence == d.own.sequence && r.Root == d.at.root && r.Path == d.at.path
+}
+
+// replan decides, after a move, whether to publish and how many others will too.
+func (d *directory) replan(now mesh.Instant, before position) {
+	p, at := &d.own, d.at
+	if at.root != before.root || at.path != before.path || !before.placed {
+		p.since, p.draw, p.signing = now, d.config.Rand.Float64(), false
+	}
+	switch {
+	case at.root != before.root:
+		// All of the old tree may be coming along.
+		p.crowd = max(p.crowd, p.formerSize, before.treeSize)
+	case at.treeSize > 2*before.treeSize:
+		p.since, p.crowd = now, at.treeSize
+	case at.treeSize < p.formerSize*3/4:
+		// The nodes that have gone took replicas with them.
+		p.since, p.crowd, p.wanted, p.formerSize = now, at.treeSize, true, at.treeSize
+	default:
+		p.crowd = max(p.crowd, smallCrowd)
+	}
+	if p.record.Bytes != nil && p.refreshAt == mesh.Never && at.treeSize > 1 {
+		p.refreshAt = max(p.born.Add(d.refreshInterval()/2), now.Add(d.between(0, d.refreshInterval()/64)))
+	}
+}
+
+// hurry publishes as soon as the address has held at all, as there is traffic.
+func (d *directory) hurry() { d.own.urgent = !d.recordIsCurrent() }
+
+func (d *directory) advancePublisher(now mesh.Instant) mesh.Instant {
+	p := &d.own
+	if !d.at.placed || d.at.treeSize == 1 {
+		return mesh.Never
+	}
+	if p.checkReplicas {
+		// A restored backup may be behind its own records, which would hide every new one.
+		p.checkReplicas = false
+		d.lookUp(now, d.at.id, p.sequence)
+	}
+	due := p.refreshAt
+	if p.wanted || !d.recordIsCurrent() {
+		due = p.since.Add(holdHops * d.at.hop)
+		if crowd := time.Duration(min(p.crowd, d.at.treeSize)); !p.urgent {
+			due = due.Add(crowd*d.at.hop + time.Duration(p.draw*firstPaces*float64(crowd*d.at.pace)))
+		}
+	} else if p.unsent != 0 {
+		if now < p.sparesAt {
+			return p.sparesAt
+		}
+		d.sendOwn(now, p.unsent)
+	}
+	if p.signing {
+		due = p.signAt.Add(signRetry)
+	}
+	if now < due {
+		return due
+	}
+	p.signing, p.signAt = true, now
+	d.tell(&larchv1.DirectoryOutput{Kind: &larchv1.DirectoryOutput_Sign{Sign: &larchv1.SignRequest{Sequence: p.sequence + 1}}})
+	return now.Add(signRetry)
+}
+
+// seeOwn takes in a verified record of this node: the one that it asked the router
+// to sign, or one that the mesh remembers and this node has forgotten.
+func (d *directory) seeOwn(now mesh.Instant, record locate.Record) {
+	p := &d.own
+	if record.Sequence < p.sequence || bytes.Equal(record.Bytes, p.record.Bytes) {
+		return
+	}
+	asked := p.signing && record.Sequence == p.sequence+1 && record.Root == d.at.root && record.Path == d.at.path
+	if p.sequence, p.signing = record.Sequence, false; !asked {
+		p.wanted, p.urgent = true, true
+		return
+	}
+	crowd, replicas := time.Duration(min(p.crowd, d.at.treeSize)), uint8(allReplicas)
+	if crowd > smallCrowd {
+		replicas = 1
+		p.sparesAt = now.Add(d.between(crowd*d.at.pace, sparePaces*crowd*d.at.pace))
+	}
+	p.record, p.unsent, p.born = record, allReplicas, now
+	p.wanted, p.urgent, p.crowd, p.formerSize = false, false, 0, d.at.treeSize
+	p.refreshAt = now.Add(d.between(d.refreshInterval()*3/4, d.refreshInterval()))
+	d.sendOwn(now, replicas)
+}
+
+func (d *directory) sendOwn(now mesh.Instant, replicas uint8) {
+	d.counters.published++
+	d.own.unsent &^= replicas
+	d.saveOwn()
+	d.publish(d.own.record, replicas, now.Sub(d.own.born))
+}
