@@ -1,0 +1,5 @@
+package protocols
+
+import "github.com/larchmesh/larch/routed/tree"
+
+func init() { all = append(all, tree.Protocol()) }

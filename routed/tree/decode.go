@@ -1,0 +1,234 @@
+package tree
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/mesh/locate"
+	"github.com/larchmesh/larch/routed/tree/internal/seal"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+// fields is a frame as people read it. Each kind sets those that it has.
+type fields struct {
+	Version int    `json:"version"`
+	Kind    string `json:"kind"`
+
+	From    string `json:"from,omitempty"`
+	To      string `json:"to,omitempty"`
+	Link    string `json:"link,omitempty"`
+	Next    string `json:"next,omitempty"`
+	Flow    string `json:"flow,omitempty"`
+	Attempt *uint8 `json:"attempt,omitempty"`
+	Hop     *uint8 `json:"hop,omitempty"`
+	Nonce   string `json:"nonce,omitempty"`
+	Serial  uint64 `json:"serial,omitempty"`
+
+	IntervalS   float64       `json:"interval_s,omitempty"`
+	Load        uint8         `json:"load,omitempty"`
+	Root        string        `json:"root,omitempty"`
+	Sequence    uint64        `json:"sequence,omitempty"`
+	TreeSize    int           `json:"tree_size,omitempty"`
+	SubtreeSize int           `json:"subtree_size,omitempty"`
+	Held        int           `json:"held,omitempty"`
+	Cost        int           `json:"cost,omitempty"`
+	Parent      string        `json:"parent,omitempty"`
+	TreeAddress string        `json:"tree_address,omitempty"`
+	Keys        []uint64      `json:"keys,omitempty"`
+	Children    []childFields `json:"children,omitempty"`
+	Mentions    []string      `json:"mentions,omitempty"`
+
+	Group       string   `json:"group,omitempty"`
+	Part        *int     `json:"part,omitempty"`
+	Parts       int      `json:"parts,omitempty"`
+	Replicas    []int    `json:"replicas,omitempty"`
+	Beat        uint64   `json:"beat,omitempty"`
+	AgeH        wire.Age `json:"age_h,omitempty"`
+	Cause       string   `json:"cause,omitempty"`
+	Verdict     string   `json:"verdict,omitempty"`
+	Number      *uint64  `json:"number,omitempty"`
+	Trail       []string `json:"trail,omitempty"`
+	Flags       []string `json:"flags,omitempty"`
+	BodyBytes   int      `json:"body_bytes,omitempty"`
+	Tag         string   `json:"tag,omitempty"`
+	SignatureOK *bool    `json:"signature_ok,omitempty"`
+	NetworkTag  string   `json:"network_tag,omitempty"`
+}
+
+type childFields struct {
+	Link  string `json:"link"`
+	Slot  uint8  `json:"slot"`
+	Share uint16 `json:"share"`
+}
+
+// decode explains a frame. key is the network key of a private mesh. Without it,
+// such a frame is read as far as it can be told from a public one.
+func decode(frame []byte, key string) (core.Decoded, error) {
+	network, err := seal.NewNetwork(key)
+	if err != nil {
+		return core.Decoded{}, fmt.Errorf("network key: %w", err)
+	}
+	unmarked, ours := network.Unmark(frame)
+	if !ours {
+		return core.Decoded{}, errors.New("the frame is not from the mesh with this network key")
+	}
+	decoded, err := wire.Decode(unmarked)
+	if size := len(frame) - seal.NetworkTagSize; err != nil && key == "" && size > 0 {
+		if private, privateErr := wire.Decode(frame[:size]); privateErr == nil && private.Kind() == wire.KindPulse {
+			return core.Decoded{}, fmt.Errorf("%w; it may be from a private mesh, whose key is needed", err)
+		}
+	}
+	if err != nil {
+		return core.Decoded{}, err
+	}
+	f := fields{Version: 1, Kind: decoded.Kind().String(), NetworkTag: hex.EncodeToString(frame[len(unmarked):])}
+	f.describe(decoded)
+	encoded, err := json.Marshal(f)
+	return core.Decoded{Kind: f.Kind, Summary: f.summary(), Fields: encoded}, err
+}
+
+func hex16[T ~uint16](v T) string { return fmt.Sprintf("%04x", uint16(v)) }
+func hex32(v uint32) string       { return fmt.Sprintf("%08x", v) }
+
+func (f *fields) flag(set bool, name string) {
+	if set {
+		f.Flags = append(f.Flags, name)
+	}
+}
+
+func (f *fields) describe(frame wire.Frame) {
+	switch frame := frame.(type) {
+	case *wire.Pulse:
+		f.describePulse(frame)
+	case *wire.Echo:
+		f.describePulse(frame.Pulse)
+	case *wire.Solicit:
+		f.Next, f.Nonce, f.Beat = hex16(frame.To), hex16(frame.Nonce), frame.Beat
+		if f.flag(frame.WantsPulse, "wants_pulse"); frame.Beat > 0 {
+			f.Root = hex32(frame.Root)
+		}
+	case *wire.Alive:
+		f.Link, f.Nonce = hex16(frame.From), hex16(frame.Nonce)
+	case *wire.Ack:
+		f.Flow, f.Attempt, f.Hop = fmt.Sprintf("..%06x", frame.Flow), &frame.Attempt, &frame.Hop
+		f.flag(frame.Returning, "returning")
+		f.flag(frame.Refused, "refused")
+	case *wire.Packet:
+		if f.Flow, f.Attempt, f.Hop = hex32(frame.Flow), &frame.Attempt, &frame.Hop; frame.Kind().Outbound() {
+			f.Next = hex16(frame.Next)
+		}
+		f.describeBody(frame.Body)
+	case *wire.Cast:
+		f.Link, f.Flow, f.From, f.Serial = hex16(frame.From), hex32(frame.Flow), string(locate.IDOf(frame.Key).Address()), frame.Counter
+		f.Group, f.BodyBytes, f.SignatureOK = hex16(frame.Group), len(frame.Body), new(frame.Verify(nil))
+	case *wire.Have:
+		f.Link, f.Flow = hex16(frame.From), hex32(frame.Flow)
+	}
+}
+
+func (f *fields) describePulse(p *wire.Pulse) {
+	f.Link, f.Serial, f.IntervalS, f.Load = hex16(p.From), p.Serial, p.Interval.Duration().Seconds(), p.Load
+	if p.Key != nil {
+		f.From, f.SignatureOK = string(locate.IDOf(p.Key).Address()), new(p.Verify(nil, p.Key))
+	}
+	for _, m := range p.Mentions {
+		f.Mentions = append(f.Mentions, hex16(m.Link))
+	}
+	t := p.Tree
+	if t == nil {
+		return
+	}
+	f.Root, f.Sequence, f.TreeSize, f.SubtreeSize, f.Held, f.Cost = hex32(t.Root), t.Sequence, t.Size, t.Subtree, t.Held, t.Cost
+	if t.HasParent {
+		f.Parent = hex16(t.Parent)
+	}
+	if t.Placed {
+		f.TreeAddress, f.Keys = t.Path.String(), []uint64{t.Keys.Start, t.Keys.End}
+	}
+	for _, c := range t.Children {
+		f.Children = append(f.Children, childFields{hex16(c.Link), c.Slot, c.Share})
+	}
+	f.flag(t.Full, "full")
+	f.flag(t.Guest, "guest")
+}
+
+func (f *fields) describeBody(body wire.Body) {
+	switch body := body.(type) {
+	case *wire.Data:
+		f.From, f.To, f.TreeAddress, f.Serial = hex16(body.From), hex16(body.To), body.Path.String(), body.Counter
+		if f.BodyBytes = len(body.Sealed) - wire.SealOverhead; body.Intro != nil {
+			f.From = string(locate.IDOf(body.Intro.Key).Address())
+		}
+		if body.Parts > 0 {
+			f.Part, f.Parts = &body.Part, body.Parts
+		}
+		f.describeTrail(body.Trail)
+		f.flag(body.Intro != nil, "intro")
+		f.flag(body.Poll, "poll")
+		f.flag(body.Probe, "probe")
+		f.flag(body.Urgent, "urgent")
+		f.flag(body.Bulk, "bulk")
+	case *wire.Publish:
+		f.describeRecord(body.Record, body.Age)
+		for replica := range locate.Replicas {
+			if body.Replicas&(1<<replica) != 0 {
+				f.Replicas = append(f.Replicas, replica)
+			}
+		}
+	case *wire.Lookup:
+		f.To, f.Replicas, f.Beat = hex.EncodeToString(body.Target[:]), []int{int(body.Replica)}, uint64(body.Beat)
+	case *wire.Found:
+		f.describeRecord(body.Record, body.Age)
+	case *wire.Receipt:
+		f.Tag = hex.EncodeToString(body.Tag[:])
+	case *wire.Answer:
+		f.Tag, f.Verdict, f.Number = hex.EncodeToString(body.Tag[:]), body.Verdict.String(), &body.Number
+		f.describeTrail(body.Trail)
+	case *wire.Notice:
+		f.Cause = body.Cause.String()
+	}
+}
+
+func (f *fields) describeRecord(record locate.Record, age wire.Age) {
+	f.From, f.Root, f.Sequence, f.TreeAddress = string(record.ID().Address()), hex16(record.Root), uint64(record.Sequence), record.Path.String()
+	f.AgeH, f.SignatureOK = age, new(record.Verify(nil))
+}
+
+func (f *fields) describeTrail(trail *wire.Trail) {
+	if f.flag(trail != nil, "trail"); trail != nil {
+		for _, stop := range trail.Outward {
+			f.Trail = append(f.Trail, hex32(stop.Node))
+		}
+	}
+}
+
+func (f *fields) summary() string {
+	const shortAddress = 8
+	var words []string
+	add := func(label, value string) {
+		if value != "" {
+			words = append(words, label+" "+value)
+		}
+	}
+	add("link", f.Link)
+	add("from", f.From[:min(len(f.From), shortAddress)])
+	add("to", f.To[:min(len(f.To), shortAddress)])
+	add("at", f.TreeAddress)
+	add("root", f.Root)
+	add("flow", f.Flow)
+	if f.Hop != nil {
+		add("hop", fmt.Sprint(*f.Hop))
+	}
+	add("next", f.Next)
+	add("group", f.Group)
+	if f.Part != nil {
+		add("part", fmt.Sprintf("%d/%d", *f.Part+1, f.Parts))
+	}
+	add("cause", f.Cause)
+	add("verdict", f.Verdict)
+	return strings.Join(append(words, f.Flags...), ", ")
+}

@@ -1,0 +1,124 @@
+package spanning
+
+import (
+	"time"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+const (
+	// suspectAfter is how many unacknowledged frames in a row take a link out of use.
+	suspectAfter = 5
+	// probeLimit is how many unanswered probes then end it. Losing a tree edge by
+	// mistake renumbers a subtree: where half of all exchanges fail, this many in a
+	// row do one time in 16,000, and probes are short.
+	probeLimit = 14
+	// lossWeight is how much the latest frame counts in a link's loss.
+	lossWeight = 0.1
+)
+
+// A probe is a Solicit that is repeated until the neighbour answers.
+type probe struct {
+	solicit wire.Solicit
+	sent    int
+	dueAt   mesh.Instant // Never while one is queued
+}
+
+// Acknowledged notes that n took a frame.
+func (t *Tree) Acknowledged(now mesh.Instant, n *Neighbor) {
+	n.loss -= lossWeight * n.loss
+	t.revive(now, n)
+}
+
+// Unacknowledged notes that a frame went to n, and no answer came.
+func (t *Tree) Unacknowledged(now mesh.Instant, n *Neighbor) {
+	n.loss += lossWeight * (1 - n.loss)
+	if n.failures++; n.failures >= suspectAfter && n.probe == nil && n.twoWay {
+		t.startProbe(now, n)
+	}
+}
+
+// Outdated notes that n does not act as its last Pulse said, and asks for another.
+func (t *Tree) Outdated(now mesh.Instant, n *Neighbor) {
+	if n.probe == nil && n.twoWay && now.Sub(n.pulseAt) > t.crowdWindow() {
+		t.startProbe(now, n).WantsPulse = true
+	}
+}
+
+func (t *Tree) revive(now mesh.Instant, n *Neighbor) {
+	t.work.Rerouted = t.work.Rerouted || n.failures >= suspectAfter
+	n.HeardAt, n.failures = now, 0
+	if n.probe != nil && !n.probe.solicit.WantsPulse {
+		n.probe = nil
+	}
+}
+
+// startProbe sees to it that n is being probed, and returns what the probes ask.
+func (t *Tree) startProbe(at mesh.Instant, n *Neighbor) *wire.Solicit {
+	if n.probe == nil {
+		n.probe = &probe{solicit: wire.Solicit{To: n.Link, Nonce: uint16(t.config.Rand.Uint32())}, dueAt: at}
+		t.sweepAt = min(t.sweepAt, at)
+	}
+	return &n.probe.solicit
+}
+
+func (t *Tree) sweepProbe(now mesh.Instant, n *Neighbor) {
+	switch p := n.probe; {
+	case !t.due(now, p.dueAt):
+	case p.sent >= probeLimit:
+		t.lose(now, n)
+	default:
+		p.dueAt = mesh.Never
+		t.work.Send = append(t.work.Send, new(p.solicit))
+	}
+}
+
+func (t *Tree) probeSent(now mesh.Instant, solicit *wire.Solicit, onAir bool) {
+	for _, n := range t.neighbors {
+		if p := n.probe; p != nil && p.solicit.Nonce == solicit.Nonce && p.solicit.To == solicit.To {
+			// A probe that never left says nothing of the neighbour.
+			if onAir {
+				p.sent++
+			}
+			spread := time.Duration(min(2+2*p.sent, 12)) * t.timing.Frame
+			p.dueAt = now.Add(t.timing.Turnaround + t.timing.Short + t.jitter(spread))
+			t.sweepAt = min(t.sweepAt, p.dueAt)
+		}
+	}
+}
+
+// HearSolicit answers a neighbour's probe.
+func (t *Tree) HearSolicit(now mesh.Instant, s *wire.Solicit) {
+	if s.To != t.link {
+		return
+	}
+	t.work.Send = append(t.work.Send, &wire.Alive{From: t.link, Nonce: s.Nonce})
+	switch {
+	case !s.WantsPulse:
+	case s.Beat < t.claim.Sequence || s.Root != t.claim.Root:
+		t.answer(now, alone)
+	case t.parent == nil:
+		t.claim.Sequence = t.config.Serial.Next()
+		t.answer(now, alone)
+	default:
+		t.repair.owedAbove = t.claim.Sequence
+		t.askSequence(now, t.parent, t.claim)
+	}
+}
+
+// HearAlive takes in the answer to a probe.
+func (t *Tree) HearAlive(now mesh.Instant, alive *wire.Alive) {
+	for _, n := range t.neighbors {
+		if n.probe != nil && n.Link == alive.From && n.probe.solicit.Nonce == alive.Nonce {
+			n.probe, t.sweepAt = nil, now
+			t.revive(now, n)
+		}
+	}
+}
+
+// askSequence asks n for a newer sequence of claim's root than claim's own.
+func (t *Tree) askSequence(now mesh.Instant, n *Neighbor, claim wire.Claim) {
+	solicit := t.startProbe(now, n)
+	solicit.WantsPulse, solicit.Root, solicit.Beat = true, claim.Root, claim.Sequence
+}

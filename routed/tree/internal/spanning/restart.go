@@ -1,0 +1,139 @@
+package spanning
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/locate"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+const (
+	savedFormat = 1
+	// restartWindows is how long a restarted node waits for its old parent, and its
+	// old children get to show themselves, in crowd windows.
+	restartWindows = 8
+)
+
+// restart lets a node take up its old place, so that no address changes. Until it
+// has, its Pulses say nothing of the tree and its neighbours keep what they knew.
+type restart struct {
+	waiting    bool
+	parent     locate.ID
+	formerLink wire.LinkID
+	startedAt  mesh.Instant
+	over       bool
+}
+
+// savedPlace and savedChild are stored big-endian, field by field.
+type savedPlace struct {
+	Format   uint8
+	Link     wire.LinkID
+	Parent   locate.ID // zero at a root
+	Root     uint32
+	Size     uint32
+	Sequence uint64
+	Distance uint32
+}
+
+type savedChild struct {
+	ID    locate.ID
+	Link  wire.LinkID
+	Slot  uint8
+	Share uint16
+}
+
+// isOwnLink accepts the name from before a restart too, as neighbours go on using
+// it until they hear the new one.
+func (t *Tree) isOwnLink(link wire.LinkID) bool {
+	return link == t.link || link == t.restart.formerLink && link != 0
+}
+
+func (t *Tree) save() {
+	place := savedPlace{Format: savedFormat, Link: t.link, Root: t.claim.Root, Size: uint32(t.claim.Size)}
+	if t.parent != nil {
+		d := t.distanceTo(t.claim.Root)
+		place.Parent, place.Sequence, place.Distance = t.parent.ID, d.sequence, uint32(d.cost)
+	}
+	saved, _ := binary.Append(nil, binary.BigEndian, place) // fails only for types of no fixed size
+	for _, c := range t.children {
+		saved, _ = binary.Append(saved, binary.BigEndian, savedChild{c.id, c.link, c.slot, c.share})
+	}
+	if !bytes.Equal(saved, t.pulser.saved) {
+		t.pulser.saved, t.work.Save = saved, saved
+	}
+}
+
+func (t *Tree) restore(saved []byte) error {
+	if saved == nil {
+		return nil
+	}
+	var place savedPlace
+	n, err := binary.Decode(saved, binary.BigEndian, &place)
+	if err != nil || place.Format != savedFormat || place.Size == 0 {
+		return errors.New("the stored place in the tree is damaged, or from a newer release")
+	}
+	children := make([]savedChild, len(saved[n:])/binary.Size(savedChild{}))
+	if _, err := binary.Decode(saved[n:], binary.BigEndian, children); err != nil {
+		return err
+	}
+	for _, c := range children {
+		t.children = append(t.children, &child{id: c.ID, link: c.Link, slot: c.Slot, share: c.Share, subtree: 1})
+	}
+	t.claim.Size = int(place.Size)
+	t.restart = restart{waiting: place.Parent != locate.ID{}, parent: place.Parent, formerLink: place.Link}
+	if t.restart.waiting {
+		t.claim.Root, t.claim.Sequence = place.Root, place.Sequence
+		t.distances = []distance{{root: place.Root, sequence: place.Sequence, cost: int(place.Distance)}}
+	}
+	return nil
+}
+
+func (t *Tree) resume(now mesh.Instant) {
+	t.restart.startedAt = now
+	if t.restart.waiting {
+		t.distances[0].usedAt = now
+		return
+	}
+	t.claim.Sequence = t.config.Serial.Next()
+	t.placed, t.keys = true, locate.Keyspace()
+}
+
+// rejoin takes the old parent back as soon as it is heard, with the shares of
+// keys that the children had.
+func (t *Tree) rejoin(now mesh.Instant) {
+	n := t.Neighbor(t.restart.parent)
+	if n == nil || !n.twoWay || n.state == nil {
+		return
+	}
+	t.restart.waiting, t.parent = false, n
+	if at := t.listing(n); at >= 0 && n.state.Placed && n.state.Root == t.claim.Root {
+		t.placed, t.path, t.keys = true, n.state.Path.Child(n.state.Children[at].Slot), keysOf(n.state.Keys, n.state.Children, at)
+		t.movedAt = now.Add(-t.timing.quietest())
+	}
+	t.announce(now, few)
+	t.reconsider(now)
+}
+
+func (t *Tree) sweepRestart(now mesh.Instant) {
+	r := &t.restart
+	patience := restartWindows*t.crowdWindow() + t.timing.window(8)
+	if r.over {
+		return
+	}
+	if r.waiting && t.due(now, r.startedAt.Add(patience/2)) {
+		// Its children may be gone too, so it claims no more than it has heard.
+		r.waiting, t.claim.Size = false, 1
+		t.becomeRoot(now)
+	}
+	if r.over = t.due(now, r.startedAt.Add(patience)); r.over {
+		for _, c := range slices.Clone(t.children) {
+			if t.Neighbor(c.id) == nil {
+				t.dropChild(now, c.id)
+			}
+		}
+	}
+}

@@ -1,0 +1,120 @@
+package tree
+
+import (
+	"time"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+// loadPeriods divides the hour over which the node tracks its own airtime.
+const loadPeriods = 12
+
+// radio tracks the frames that are with the MAC, and the airtime spent.
+type radio struct {
+	lastID core.FrameID
+	queued map[core.FrameID]queuedFrame
+	pulse  core.FrameID
+	// heldUntil is when the duty limit lets ordinary frames leave again.
+	heldUntil mesh.Instant
+
+	spent     [loadPeriods]time.Duration // newest first
+	periodEnd mesh.Instant
+	load      uint8
+}
+
+type queuedFrame struct {
+	airtime  time.Duration
+	onReport func(core.FrameReport)
+}
+
+// transmit queues a frame with the given options. onReport, if not nil, gets every
+// report on it.
+func (r *router) transmit(frame wire.Frame, options core.Frame, onReport func(core.FrameReport)) core.FrameID {
+	if r.radio.queued == nil {
+		r.radio.queued = make(map[core.FrameID]queuedFrame)
+	}
+	r.radio.lastID++
+	options.ID, options.Data, options.Kind = r.radio.lastID, r.network.Mark(frame.Encode()), frame.Kind().String()
+	r.radio.queued[options.ID] = queuedFrame{r.timing.Modem.Airtime(len(options.Data)), onReport}
+	r.out.Send = append(r.out.Send, options)
+	return options.ID
+}
+
+// reply queues a short answer, which is worthless once its asker has given up.
+func (r *router) reply(frame wire.Frame, trace core.TraceID) {
+	r.transmit(frame, core.Frame{Priority: core.PriorityAck, Prompt: true, MaxWait: 3 * r.timing.Hop(), Trace: trace}, nil)
+}
+
+func (r *router) withdraw(id core.FrameID) {
+	if _, queued := r.radio.queued[id]; queued {
+		r.out.Withdraw = append(r.out.Withdraw, id)
+	}
+}
+
+func (r *router) sendTreeFrame(frame wire.Frame) {
+	options := core.Frame{Priority: core.PriorityControl}
+	switch frame.Kind() {
+	case wire.KindAlive:
+		r.reply(frame, core.TraceID{})
+		return
+	case wire.KindSolicit:
+		options = core.Frame{Priority: core.PriorityAck, HushAfter: r.answerTime(r.timing.Short)}
+	}
+	id := r.transmit(frame, options, func(report core.FrameReport) {
+		if report.Fate != core.FateDeferred {
+			r.tree.Sent(r.now, frame, report.Fate == core.FateSent)
+		}
+	})
+	if frame.Kind() == wire.KindPulse {
+		r.withdraw(r.radio.pulse)
+		r.radio.pulse = id
+	}
+}
+
+// answerTime is how long a prompt answer of that airtime keeps the channel.
+func (r *router) answerTime(airtime time.Duration) time.Duration {
+	return airtime + 3*r.timing.Modem.SenseSlot()
+}
+
+func (r *router) frameReport(report core.FrameReport) {
+	frame, queued := r.radio.queued[report.ID]
+	if !queued {
+		return
+	}
+	switch report.Fate {
+	case core.FateDeferred:
+		r.radio.heldUntil = r.now.Add(report.Wait)
+	case core.FateSent:
+		r.radio.spent[0] += frame.airtime
+		fallthrough
+	default:
+		delete(r.radio.queued, report.ID)
+	}
+	if frame.onReport != nil {
+		frame.onReport(report)
+	}
+}
+
+// advanceLoad tells the neighbours when the duty allowance is running out, so that
+// they spread their traffic before it does.
+func (r *router) advanceLoad() mesh.Instant {
+	const period = time.Hour / loadPeriods
+	radio := &r.radio
+	if r.now < radio.periodEnd {
+		return radio.periodEnd
+	}
+	var hour time.Duration
+	for _, spent := range radio.spent {
+		hour += spent
+	}
+	// What the last hour took, or the next will if it is like the last ten minutes.
+	share := max(hour, (radio.spent[0]+radio.spent[1])*loadPeriods/2).Hours() / r.timing.Duty
+	level := func(share float64) uint8 { return uint8(min(max((share-0.45)/0.15, 0), wire.MaxLoad)) }
+	radio.load = min(max(radio.load, level(share)), level(share+0.1))
+	r.tree.SetLoad(r.now, radio.load)
+	copy(radio.spent[1:], radio.spent[:])
+	radio.spent[0], radio.periodEnd = 0, r.now.Add(period)
+	return radio.periodEnd
+}

@@ -1,0 +1,338 @@
+package tree
+
+import (
+	"slices"
+	"time"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/mesh/locate"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+	"github.com/larchmesh/larch/routed/tree/internal/seal"
+	"github.com/larchmesh/larch/routed/tree/internal/spanning"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+const (
+	// maxSetbacks is how many failed attempts end a round.
+	maxSetbacks = 4
+	// resolveHops is how many hop times the directory gets, for all three replicas.
+	resolveHops = 300
+	// patience is how many times the quiet round trip an origin waits for a reply.
+	// Relays retry and report by themselves, so it only needs to cover a lost reply.
+	patience = 4
+
+	stateQueued    = larchv1.MessageState_MESSAGE_STATE_QUEUED
+	stateSent      = larchv1.MessageState_MESSAGE_STATE_SENT
+	stateDelivered = larchv1.MessageState_MESSAGE_STATE_DELIVERED
+	stateFailed    = larchv1.MessageState_MESSAGE_STATE_FAILED
+)
+
+// An exchange is one round of attempts at a message, or one probe.
+type exchange struct {
+	message   *larchv1.Message // nil for a probe
+	probe     *probeCall
+	to        locate.ID
+	token     token
+	plaintext []byte
+	digest    seal.Digest
+	trace     core.TraceID
+
+	stage    stage
+	dueAt    mesh.Instant
+	peer     *peer
+	packet   *packet // the latest, while the first hop has yet to take it
+	attempt  uint8
+	setbacks int
+	beat     uint32
+	since    mesh.Instant // when the stage began
+	transfer *transfer
+}
+
+type stage uint8
+
+const (
+	stageStarting  stage = iota // the next attempt starts at dueAt
+	stageResolving              // the directory is looking for the destination
+	stageSending                // a packet is on its way, or its reply is
+	stagePacing                 // the next fragment leaves at dueAt
+	stageOver
+)
+
+func (r *router) submit(submit core.Submit) {
+	message := submit.Message
+	t, ok := parseToken(submit.Token)
+	if ok && isCast(message.GetTo()) {
+		r.submitCast(message, t)
+		return
+	}
+	to, err := locate.ParseID(message.GetTo())
+	if !ok || err != nil {
+		r.out.Progress = append(r.out.Progress, core.Progress{ID: message.GetId(), State: stateFailed, Reason: "it was not written for the tree protocol"})
+		return
+	}
+	r.begin(&exchange{message: message, to: to, token: t, plaintext: plaintextOf(message)})
+}
+
+func (r *router) begin(x *exchange) {
+	x.digest, x.trace = seal.DigestOf(x.token.Flow, x.plaintext), traceOf(x.token.Flow, r.id.Short(), x.to.Short())
+	// Relays may still know the last round's attempts, so this one starts elsewhere.
+	x.attempt, x.dueAt = uint8(r.rand.IntN(wire.Attempts)), r.now
+	r.exchanges = append(r.exchanges, x)
+}
+
+func (r *router) cancel(id string) {
+	for _, x := range r.exchanges {
+		if x.message.GetId() == id {
+			r.end(x)
+		}
+	}
+	r.cancelCast(id)
+}
+
+func (r *router) advanceExchanges() mesh.Instant {
+	next := mesh.Never
+	for _, x := range r.exchanges {
+		for x.stage != stageOver && x.dueAt <= r.now {
+			switch x.stage {
+			case stageStarting:
+				r.attempt(x)
+			case stageResolving:
+				r.stall(x, "the directory did not answer")
+			case stagePacing:
+				r.sendPart(x)
+			default:
+				r.timeOut(x)
+			}
+		}
+		if x.stage != stageOver {
+			next = min(next, x.dueAt)
+		}
+	}
+	r.exchanges = slices.DeleteFunc(r.exchanges, func(x *exchange) bool { return x.stage == stageOver })
+	return next
+}
+
+func (x *exchange) enter(stage stage, now, dueAt mesh.Instant) {
+	x.stage, x.since, x.dueAt = stage, now, dueAt
+}
+
+// attempt finds the destination if need be, and sends.
+func (r *router) attempt(x *exchange) {
+	place, direct := r.tree.Place(), r.tree.Neighbor(x.to)
+	if x.peer = r.peers.find(x.to); direct != nil && direct.Usable() {
+		x.peer = r.peerOf(direct.Key)
+		x.peer.location.path, x.peer.location.known = direct.Path()
+		x.peer.location.root = rootTag(place)
+	} else if !slices.ContainsFunc(r.tree.Neighbors(), (*spanning.Neighbor).Usable) {
+		r.stall(x, "no neighbour is in range")
+		return
+	} else if !place.Placed {
+		r.stall(x, "this node is still joining the mesh")
+		return
+	} else if x.peer == nil || !x.peer.location.known || x.peer.location.root != rootTag(place) {
+		x.enter(stageResolving, r.now, r.now.Add(resolveHops*r.timing.Hop()))
+		r.progress(x, core.Progress{State: stateQueued, Reason: "looking the destination up in the directory"})
+		r.resolve(x)
+		return
+	}
+	if r.remember(x.peer); r.keys(x.peer) == nil {
+		r.fail(x, "the destination's key is not a valid one")
+		return
+	}
+	if x.token.Counter == 0 {
+		r.number(x)
+	}
+	x.attempt = (x.attempt + 1) % wire.Attempts
+	r.sendWhole(x)
+}
+
+func (r *router) number(x *exchange) {
+	x.token.Counter = r.serial.Next() + x.peer.offset
+	if x.message != nil {
+		x.peer.numbered++
+		x.token.Boot, x.token.Numbered = r.boot, x.peer.numbered
+		r.progress(x, core.Progress{State: stateQueued, Reason: "waiting for the channel", Token: x.token.bytes()})
+	}
+}
+
+func (r *router) resolve(x *exchange) {
+	r.tell(&larchv1.DirectoryInput{Kind: &larchv1.DirectoryInput_Resolve{Resolve: &larchv1.ResolveRequest{Address: x.to[:], Beat: x.beat}}})
+}
+
+// resolveAgain repeats the open questions to a directory that has restarted.
+func (r *router) resolveAgain() {
+	for _, x := range r.exchanges {
+		if x.stage == stageResolving {
+			r.resolve(x)
+		}
+	}
+}
+
+func (r *router) resolved(id locate.ID, encoded []byte) {
+	record, err := locate.ParseRecord(encoded)
+	found := err == nil && record.ID() == id
+	if found {
+		p := r.peerOf(record.Key)
+		p.location = location{known: true, root: record.Root, path: record.Path, sequence: record.Sequence}
+		r.remember(p)
+		r.out.Reachable = append(r.out.Reachable, id.Address())
+	}
+	for _, x := range r.exchanges {
+		if x.to != id || x.stage != stageResolving {
+			continue
+		}
+		span := core.Span{Trace: x.trace, Name: "lookup", Duration: r.now.Sub(x.since), Peer: id.Address()}
+		switch {
+		case found && record.Root == rootTag(r.tree.Place()):
+			x.enter(stageStarting, r.now, r.now)
+		case x.beat > 0:
+			span.Problem = "the destination is not at its last known place, and has published no other"
+		default:
+			span.Problem = "the directory does not know the destination"
+		}
+		if r.span(span); span.Problem != "" {
+			r.stall(x, span.Problem)
+		}
+	}
+}
+
+func (r *router) intro() *wire.Intro {
+	place := r.tree.Place()
+	return &wire.Intro{Key: r.publicKey(), Root: rootTag(place), Path: place.Path}
+}
+
+func (r *router) dataFor(x *exchange) *wire.Data {
+	priority := x.message.GetPriority()
+	return &wire.Data{
+		Path: x.peer.location.path, To: x.to.Short(), From: r.id.Short(), Counter: x.token.Counter,
+		Urgent: priority == larchv1.Priority_PRIORITY_HIGH || x.probe != nil && x.probe.urgent,
+		Bulk:   priority == larchv1.Priority_PRIORITY_LOW,
+	}
+}
+
+// sendWhole sends a message in one packet if it fits. Otherwise it starts on the
+// fragments, after a probe that makes this node known: they have no room for its key.
+func (r *router) sendWhole(x *exchange) {
+	data := r.dataFor(x)
+	if !x.peer.knowsUs {
+		data.Intro = r.intro()
+	}
+	switch {
+	case x.message != nil && len(x.plaintext) <= r.room(data):
+		r.sendData(x, data, x.plaintext)
+	case x.message != nil && x.peer.knowsUs:
+		r.startTransfer(x)
+	default:
+		if data.Probe = true; x.probe != nil && x.probe.trace {
+			data.Trail = new(wire.Trail)
+		}
+		r.sendData(x, data, x.digest[:])
+	}
+}
+
+// sendData seals and sends one packet of an exchange.
+func (r *router) sendData(x *exchange, data *wire.Data, plaintext []byte) {
+	id, attempt := x.token.Flow^uint32(data.Part), x.attempt
+	data.Sealed = x.peer.pair.Out.Seal(data.Header(id), plaintext)
+	f := r.flows.add(&flow{flowKey: flowKey{id, attempt}, seenAt: r.now, trace: x.trace})
+	// A late receipt needs only the message's name and digest, not its body.
+	late := &exchange{message: &larchv1.Message{Id: x.message.GetId(), Receipt: x.message.GetReceipt()}, peer: x.peer, digest: x.digest, stage: stageOver}
+	f.onReturn = func(body wire.Body, signal mesh.Signal) {
+		if i := slices.IndexFunc(r.exchanges, func(x *exchange) bool { return x.digest == late.digest && x.stage != stageOver }); i >= 0 {
+			r.hearReply(r.exchanges[i], late.peer, attempt, body, signal)
+		} else {
+			r.hearReply(late, late.peer, attempt, body, signal)
+		}
+	}
+	p := &packet{
+		Packet: wire.Packet{Attempt: attempt, Flow: id, Body: data}, priority: priorityOf(data), trace: x.trace, own: true,
+		route: r.routeData(data, r.tree.Neighbor(x.to)),
+	}
+	p.onFailed = func(cause wire.Cause) { r.setBack(x, cause) }
+	p.onReport = func(report core.FrameReport) { r.reportSent(x, p, report) }
+	p.onTaken = func(n *spanning.Neighbor) {
+		f.next, x.packet = n, nil
+		if x.dueAt = r.now.Add(r.replyTime(x, p.airtime)); data.Parts > 0 && !data.Poll {
+			x.stage, x.dueAt = stagePacing, r.now.Add(r.partGap(x, p.airtime))
+		}
+	}
+	x.enter(stageSending, r.now, mesh.Never)
+	x.packet = p
+	r.carry(p, false)
+}
+
+func (r *router) reportSent(x *exchange, p *packet, report core.FrameReport) {
+	switch data := p.Body.(*wire.Data); {
+	case report.Fate == core.FateDeferred:
+		r.reportDutyWait(report)
+	case report.Fate != core.FateSent:
+		r.progress(x, core.Progress{State: stateQueued, Reason: report.Reason})
+	case p.tries == 0 && x.probe != nil:
+		x.probe.sentAt = r.now.Add(-p.airtime)
+	case data.Parts > 0:
+		r.progress(x, core.Progress{State: stateSent, Reason: "sending its fragments"})
+	case x.message.GetReceipt() && !data.Probe:
+		r.progress(x, core.Progress{State: stateSent, Reason: "waiting for the receipt"})
+	case !data.Probe:
+		r.progress(x, core.Progress{State: stateSent})
+	}
+}
+
+// reportDutyWait gives every message that has yet to leave the reason why.
+func (r *router) reportDutyWait(report core.FrameReport) {
+	for _, x := range r.exchanges {
+		if report.Fate == core.FateDeferred && (x.packet != nil || x.stage == stageResolving) {
+			r.progress(x, core.Progress{State: stateQueued, Reason: report.Reason})
+			if x.stage == stageResolving {
+				x.dueAt = max(x.dueAt, r.now.Add(report.Wait+resolveHops*r.timing.Hop()))
+			}
+		}
+	}
+}
+
+// hopsTo bounds the hops to an exchange's destination.
+func (r *router) hopsTo(x *exchange) int {
+	if n := r.tree.Neighbor(x.to); n != nil && n.Usable() {
+		return 1
+	}
+	return max(r.tree.Place().Path.Distance(x.peer.location.path), 1)
+}
+
+func (r *router) replyTime(x *exchange, airtime time.Duration) time.Duration {
+	bothWays := airtime + r.timing.Short + 2*r.timing.Turnaround
+	return patience * bothWays * time.Duration((r.hopsTo(x)+2)*(x.setbacks+1))
+}
+
+func (r *router) progress(x *exchange, progress core.Progress) {
+	if progress.ID = x.message.GetId(); progress.ID != "" {
+		r.out.Progress = append(r.out.Progress, progress)
+	}
+}
+
+func (r *router) end(x *exchange) {
+	r.recall(x)
+	x.stage = stageOver
+}
+
+// recall takes back a packet that has not passed the first hop.
+func (r *router) recall(x *exchange) {
+	if x.packet != nil {
+		r.drop(x.packet)
+		x.packet = nil
+	}
+}
+
+// stall ends a round that may do better later.
+func (r *router) stall(x *exchange, reason string) {
+	r.end(x)
+	r.progress(x, core.Progress{State: stateQueued, Reason: reason, Stalled: true})
+	r.refuseProbe(x, reason)
+}
+
+// fail ends a message for good.
+func (r *router) fail(x *exchange, reason string) {
+	r.end(x)
+	r.progress(x, core.Progress{State: stateFailed, Reason: reason})
+	r.refuseProbe(x, reason)
+}

@@ -1,0 +1,50 @@
+// Package tree is Larch's default protocol. Nodes form a spanning tree, publish
+// their place in it to a directory, and send encrypted messages greedily towards
+// each other's tree addresses, with receipts. docs/tree.md describes it in full.
+package tree
+
+import (
+	"flag"
+	"fmt"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/mesh/envelope"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+	"github.com/larchmesh/larch/routed/tree/internal/seal"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+const (
+	name = "tree"
+
+	maxBytes      = 64 << 10
+	maxGroupBytes = mesh.MaxLoRaFrame - wire.CastOverhead - wire.SealOverhead - envelope.MaxOverhead - seal.NetworkTagSize
+	// minFrame is the smallest frame limit that holds a record and a Pulse.
+	minFrame = 128
+)
+
+// Protocol describes the tree protocol to the services and the simulator.
+func Protocol() core.Protocol {
+	return core.Protocol{
+		Name: name, Addresses: mesh.Hex128, MACs: []string{"csma", "tdma"}, UsesDirectory: true,
+		Capabilities: func() *larchv1.Capabilities {
+			return &larchv1.Capabilities{
+				MaxBytes: maxBytes, MaxGroupBytes: maxGroupBytes, Receipts: true, Secure: true, Data: true,
+				Broadcast: true, Groups: true, Readings: true, Ports: true, Ping: true, Traceroute: true,
+			}
+		},
+		Bind: func(settings *flag.FlagSet) func(core.RouterConfig) (core.Router, error) {
+			secret := settings.String("tree-network-key", "",
+				fmt.Sprintf("a shared `secret` of %d characters or more that makes the mesh private: frames without it are ignored", seal.MinSecret))
+			return func(config core.RouterConfig) (core.Router, error) {
+				network, err := seal.NewNetwork(*secret)
+				if err != nil {
+					return nil, fmt.Errorf("--tree-network-key: %w", err)
+				}
+				return newRouter(config, network)
+			}
+		},
+		Decode: decode,
+	}
+}
