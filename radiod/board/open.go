@@ -59,9 +59,6 @@ func Open(ctx context.Context, settings Settings, options Options) (radio.Radio,
 		return nil, err
 	}
 	options = options.withDefaults()
-	if warning := p.warning(); warning != nil {
-		options.Log.Warn(warning.Error())
-	}
 	bus := &driver.Bus{}
 	c, err := reserve(ctx, p, options.Host, &bus.Counters)
 	if err != nil {
@@ -78,6 +75,9 @@ func Open(ctx context.Context, settings Settings, options Options) (radio.Radio,
 	if err != nil {
 		c.release()
 		return nil, chipProblem(p, err)
+	}
+	if warning := p.warning(); warning != nil {
+		options.Log.Warn(warning.Error())
 	}
 	options.Log.Info("opened the radio", "board", p.name, "chip", opened.Status().Chip, "spi", c.spi, "gpiochip", c.gpio.Label)
 	return &boardRadio{Radio: opened, plan: p, release: sync.OnceFunc(c.release)}, nil

@@ -30,6 +30,7 @@ const (
 type chip struct {
 	bus     *driver.Bus
 	modem   mesh.Modem
+	ackTime time.Duration
 	powered bool // the supply has had its time
 	// wanted is what Listen will set, and written what the chip holds.
 	wanted, written layout
@@ -53,7 +54,7 @@ func (c *chip) Check(modem mesh.Modem) error {
 // Reset does by commands what other chips do by a pin. The chip keeps whatever
 // the last program left in it, so Configure writes every register that matters.
 func (c *chip) Reset() (string, error) {
-	c.bus.Set(c.bus.CE, gpio.Low)
+	c.stopReceiver()
 	if !c.powered {
 		c.bus.Clock.Sleep(supplyTime)
 		c.powered = true
@@ -70,7 +71,7 @@ func (c *chip) Reset() (string, error) {
 
 // Configure rounds the power down to one of the chip's four levels.
 func (c *chip) Configure(modem mesh.Modem) error {
-	c.modem = modem
+	c.modem, c.ackTime = modem, turnaround+modem.Airtime(0)
 	c.write(regChannel, c.channel())
 	c.write(regRFSetup, c.rfSetup())
 	c.write(regAutoAck, allPipes)
@@ -182,7 +183,7 @@ func (c *chip) detect() bool {
 // stopReceiver leaves time for an acknowledgement that the chip has begun.
 func (c *chip) stopReceiver() {
 	c.bus.Set(c.bus.CE, gpio.Low)
-	c.bus.Clock.Sleep(turnaround + c.modem.Airtime(0))
+	c.bus.Clock.Sleep(c.ackTime)
 }
 
 func (c *chip) Standby() error {
@@ -219,7 +220,7 @@ func (c *chip) Send() error {
 func (c *chip) Lead() time.Duration { return turnaround }
 
 func (c *chip) Sleep() error {
-	c.bus.Set(c.bus.CE, gpio.Low)
+	c.stopReceiver()
 	c.write(regConfig, configOff)
 	return c.bus.Err()
 }
