@@ -43,6 +43,7 @@ type fakeRadio struct {
 	modem    mesh.Modem
 	pipes    []core.Pipe
 	onAir    time.Duration
+	problem  string
 }
 
 func (f *fakeRadio) with(do func()) {
@@ -95,8 +96,14 @@ func (f *fakeRadio) Receive(ctx context.Context) (core.Heard, error) {
 	}
 }
 
+func (f *fakeRadio) Status() (s radio.Status) {
+	f.with(func() {
+		s = radio.Status{Chip: "fake", Problem: f.problem, Counters: []radio.Counter{{Name: "resets", Value: 1}}}
+	})
+	return s
+}
+
 func (*fakeRadio) Sleep(context.Context) error { return nil }
-func (*fakeRadio) Status() radio.Status        { return radio.Status{Chip: "fake"} }
 func (*fakeRadio) Close() error                { return nil }
 
 // A bench is one radiod with its bus, its clients and a fake radio.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
 	"github.com/larchmesh/larch/radiod/radio"
 	"github.com/larchmesh/larch/services/clock"
@@ -20,12 +21,17 @@ const (
 	lastReopenPause  = 5 * time.Second
 	// commandPatience is how long a radio may take over anything but airtime.
 	commandPatience = 20 * time.Second
+	// recoveryPatience is how long a radio may try to recover by itself. After
+	// that its device may have gone and come back, which only opening it mends.
+	recoveryPatience = time.Minute
 )
 
 // A device is a radio from its opening to its failure.
 type device struct {
 	radio.Radio
 	fail context.CancelCauseFunc
+	// wellAt is when it last had no problem. It belongs to checkRecovery.
+	wellAt mesh.Instant
 }
 
 // keepRadio opens the radio, and opens it again whenever it fails.
@@ -57,8 +63,13 @@ func (n *node) useRadio(open opener) error {
 	if err != nil {
 		return fmt.Errorf("cannot open the radio: %w", err)
 	}
-	defer opened.Close()
-	if err := n.install(&device{Radio: opened, fail: fail}); err != nil {
+	defer func() {
+		n.counts.retire(opened.Status())
+		if err := opened.Close(); err != nil {
+			n.env.Log.Warn("the radio did not close cleanly", "error", err)
+		}
+	}()
+	if err := n.install(&device{Radio: opened, fail: fail, wellAt: clock.Now()}); err != nil {
 		return fmt.Errorf("cannot set up the radio: %w", err)
 	}
 	for {
@@ -131,6 +142,19 @@ func (n *node) listen(d *device, pipes []core.Pipe) error {
 	ctx, cancel := context.WithTimeout(n.life, commandPatience)
 	defer cancel()
 	return d.Listen(ctx, pipes)
+}
+
+// checkRecovery opens a radio anew if its problem lasts.
+func (n *node) checkRecovery(now mesh.Instant) {
+	d, _ := n.current()
+	if d == nil {
+		return
+	}
+	if problem := d.Status().Problem; problem == "" {
+		d.wellAt = now
+	} else if now.Sub(d.wellAt) > recoveryPatience {
+		n.reopen(d, errors.New(problem))
+	}
 }
 
 // reopen gives up a radio whose state is in doubt. It sends nothing more, since

@@ -265,8 +265,22 @@ func TestRadioIsReopenedForEver(t *testing.T) {
 	b.chip.death <- errors.New("bus error")
 	b.await("unplugged")
 	b.chip.with(func() { b.chip.openErr = nil })
-	b.await("")
+	counters := b.await("").GetCounters()
+	if last := counters[len(counters)-1]; last.GetName() != "resets" || last.GetValue() != 2 {
+		t.Errorf("the counters of two radios do not add up: %v", counters)
+	}
 	if b.stop(); b.chip.modem != mesh.DefaultModem() || !slices.Equal(b.chip.pipes, pipes) {
 		t.Errorf("the new radio has %v and %v", b.chip.modem, b.chip.pipes)
+	}
+}
+
+func TestRadioThatNeverRecoversIsGivenUp(t *testing.T) {
+	ctx, fail := context.WithCancelCause(t.Context())
+	n := &node{device: &device{Radio: &fakeRadio{problem: "BUSY is stuck"}, fail: fail}}
+	if n.checkRecovery(mesh.Instant(recoveryPatience)); ctx.Err() != nil {
+		t.Error("it had no time to recover")
+	}
+	if n.checkRecovery(mesh.Instant(recoveryPatience + 1)); ctx.Err() == nil || !strings.Contains(n.problem(), "BUSY is stuck") {
+		t.Errorf("it is still in use, with the problem %q", n.problem())
 	}
 }

@@ -112,6 +112,10 @@ func (r rules) channel(changes modemChanges) (channel, error) {
 	}
 	if !r.powerGiven && changes.PowerDBm == nil {
 		if legal, ok := r.region.MaxPower(modem, r.antennaGain); ok && r.region.Name != "" {
+			if legal < r.leastPower {
+				return channel{}, core.Refuse(core.Invalid, "power_dbm", "this board gives at least %d dBm, and %s allows %d dBm at %s with an antenna of %g dBi: choose another frequency",
+					r.leastPower, r.region.Name, legal, modem, r.antennaGain)
+			}
 			modem.PowerDBm = min(modem.PowerDBm, legal)
 		}
 		modem.PowerDBm = min(max(modem.PowerDBm, r.leastPower), r.mostPower)

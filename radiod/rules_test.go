@@ -38,6 +38,7 @@ func TestSettings(t *testing.T) {
 		{args: hat + "--region US915", protocol: wide, want: "the wide protocol's default is 868 MHz"},
 		{args: hat + "--region EU868 --frequency 868.1 --power 20", want: "--power: 20 dBm is too much"},
 		{args: hat + "--region EU868 --power 25", want: "--power: 25 dBm is outside this board's -9 to 22 dBm"},
+		{args: hat + "--board-gain 25 --region EU868 --frequency 868.1", want: "this board gives at least 16 dBm, and EU868 allows 14 dBm"},
 		{args: hat + "--region EU868 --duty 50%", want: "--duty: 50% is too much: EU868 allows up to 10%"},
 		{args: hat + "--region EU868 --bit-rate 1M", want: "--bit-rate: it is for an nRF24, and this is a LoRa radio"},
 		{args: "--ether x --spreading-factor 13", want: "--spreading-factor: spreading factor 13 is outside 5 to 12"},

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -23,11 +22,6 @@ const (
 	// startGrace keeps services that merely start in another order out of the log.
 	startGrace = 2 * time.Second
 )
-
-type counts struct {
-	heard, radioFailures atomic.Uint64
-	outcomes             [len(outcomeNames)]atomic.Uint64
-}
 
 func (c channel) allWarnings() []string {
 	if c.changes == (modemChanges{}) {
@@ -60,6 +54,7 @@ func (n *node) problem() string {
 func (n *node) watchHealth(server *rpc.Server) {
 	logged, started := "", clock.Now()
 	for {
+		n.checkRecovery(clock.Now())
 		problem, pause := n.problem(), wellPoll
 		server.SetServing(problem == "")
 		if problem != "" {
@@ -102,20 +97,6 @@ func (n *node) describe() *larchv1.Radio {
 	if balance.Held > 0 {
 		described.Warnings = append(described.Warnings, fmt.Sprintf("radiod did not stop in order, so %s of airtime is held back for an hour", balance.Held))
 	}
-	count := func(name string, value uint64) {
-		described.Counters = append(described.Counters, &larchv1.Counter{Name: name, Value: value})
-	}
-	count("frames_heard", n.counts.heard.Load())
-	for outcome, name := range outcomeNames {
-		count("frames_"+name, n.counts.outcomes[outcome].Load())
-	}
-	count("radio_failures", n.counts.radioFailures.Load())
-	count("ledger_writes", balance.Writes)
-	for _, counter := range chip.Counters {
-		// Names become labels of metrics, which must be unique.
-		if !slices.ContainsFunc(described.Counters, func(c *larchv1.Counter) bool { return c.GetName() == counter.Name }) {
-			count(counter.Name, counter.Value)
-		}
-	}
+	described.Counters = n.counts.list(chip, balance.Writes)
 	return described
 }

@@ -35,7 +35,6 @@ var outcomeNames = [...]string{
 // An attempt is what became of one request to transmit.
 type attempt struct {
 	core.TransmitResult
-	airtime  time.Duration
 	captured *larchv1.Frame // if it was on the air
 }
 
@@ -115,7 +114,7 @@ func (n *node) key(d *device, c channel, request core.Transmit) attempt {
 	defer cancel()
 	burst, err := d.Transmit(ctx, request)
 
-	a := attempt{airtime: airtime}
+	var a attempt
 	switch {
 	case err == nil:
 	case errors.Is(err, radio.ErrUnacknowledged):
@@ -160,9 +159,11 @@ func (n *node) recordSpan(ctx context.Context, request core.Transmit, a attempt)
 	if a.captured != nil {
 		start, end = clock.Date(a.Start), clock.Date(a.End)
 	}
+	_, c := n.current()
+	airtime := c.link.Modem.Airtime(len(request.Frame.Data))
 	_, span := n.env.Telemetry.Tracer().Start(telemetry.InMessage(ctx, request.Frame.Trace), "transmit", trace.WithTimestamp(start), trace.WithAttributes(
 		attribute.String("larch.frame.kind", request.Frame.Kind), attribute.Int("larch.frame.bytes", len(request.Frame.Data)),
-		attribute.Float64("larch.frame.airtime_s", a.airtime.Seconds()), attribute.String("larch.outcome", outcomeNames[a.Outcome]),
+		attribute.Float64("larch.frame.airtime_s", airtime.Seconds()), attribute.String("larch.outcome", outcomeNames[a.Outcome]),
 	))
 	if a.Outcome == core.OutcomeRefused || a.Outcome == core.OutcomeUnavailable {
 		span.SetStatus(codes.Error, a.Reason)
