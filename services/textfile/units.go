@@ -32,7 +32,7 @@ func (u Units) Parse(text string) (float64, error) {
 		return d.Seconds(), nil
 	}
 	digits := strings.TrimRightFunc(text, func(r rune) bool { return unicode.IsLetter(r) || r == '%' })
-	if digits == "" || digits == text || u == nil {
+	if !strings.ContainsAny(digits, "0123456789") || digits == text || u == nil {
 		return Number(text)
 	}
 	factor, known := u[strings.ToLower(text[len(digits):])]

@@ -157,7 +157,7 @@ func (r *reader) event() (e Event) {
 		optional("a", r.whole(&e.A, nil)),
 		optional("b", r.whole(&e.B, nil)),
 	)
-	e.Op = Op(strings.ToLower(strings.TrimSpace(op)))
+	e.Op = Op(strings.ToLower(op))
 	for _, end := range e.ends() {
 		if !given(end.key) {
 			r.fail("%q is missing: a %s event needs it", end.key, e.Op)

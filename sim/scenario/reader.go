@@ -159,7 +159,7 @@ func (r *reader) text(into *string) func() {
 	return func() {
 		switch token := r.next().(type) {
 		case string:
-			*into = token
+			*into = strings.TrimSpace(token)
 		case json.Number:
 			*into = token.String()
 		default:

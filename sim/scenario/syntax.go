@@ -78,6 +78,8 @@ func checkSyntax(text string) error {
 		fault.Cause = "a scenario is a JSON object and starts with {: put # before a title, and give a site plan to `larch sim new`"
 	case strings.Contains(syntax.Error(), "after object key:value") || strings.Contains(syntax.Error(), "after array element"):
 		fault.Cause = "a comma or a closing bracket is missing before here"
+	case unicode.IsLetter(found):
+		fault.Cause = "a word needs quotes, unless it is true, false or null"
 	}
 	fault.Line, fault.Column = position(text, at)
 	return fault

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -141,6 +143,8 @@ func (c *simNewCommand) completePlan(cmd *cobra.Command, source string) error {
 	}
 	c.plan.Traffic, c.plan.Window, c.plan.Duration = scenario.Traffic(strings.ToLower(c.traffic)), sim.Seconds(c.windowS), sim.Seconds(c.durationS)
 	switch shape := strings.ToLower(source); {
+	case max(math.Abs(c.windowS), math.Abs(c.durationS)) > time.Duration(math.MaxInt64).Seconds():
+		return errors.New("--every or --duration is too long: a run lasts 366 days at most")
 	case c.duty == 0:
 		return errors.New("a duty of 0 lets no node send: give --duty 100% for no limit")
 	case given("spacing") && (shape == "random" || simShapes[shape] == nil):

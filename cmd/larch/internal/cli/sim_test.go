@@ -72,19 +72,22 @@ func TestSimErrorsNameTheCause(t *testing.T) {
 	const file = `{"duration_s": 60, "nodes": [{"id": 0}], "links": []}`
 	protocol := "--protocol " + protocols.All()[0].Name
 	for args, want := range map[string]string{
-		"":                                   "a scenario file",
-		"absent.json " + protocol:            `no file "absent.json"`,
-		"- --protocol tre":                   "unknown protocol",
-		"- --html absent/r.html " + protocol: "absent/r.html",
-		"- --log --json " + protocol:         "the name of a file",
-		"- --log a --html ./a " + protocol:   "named twice",
-		"new gird":                           `did you mean "grid"?`,
-		"new line --nodes 1":                 "nodes: 1 is outside 2 to",
-		"new line --duty 0":                  "a duty of 0",
-		"new line --loss 20":                 "0.2 means 20%",
-		"new line --sf 13":                   "spreading factor 13",
-		"new line --traffic sinc":            `did you mean "sink"?`,
-		"new random --spacing 1km":           "--spacing is for",
+		"":                                     "a scenario file",
+		"absent.json " + protocol:              `no file "absent.json"`,
+		"- --protocol tre":                     "unknown protocol",
+		"- --html absent/r.html " + protocol:   "absent/r.html",
+		"- --log --json " + protocol:           "the name of a file",
+		"- --log a --html ./a " + protocol:     "named twice",
+		"- --protocol hub --hub-min-quality 7": "hub-min-quality is 7",
+		"- --protocol flood --hub-network 7":   "a setting of hub, but this run is flood",
+		"new line --duration 1e30":             "too long",
+		"new gird":                             `did you mean "grid"?`,
+		"new line --nodes 1":                   "nodes: 1 is outside 2 to",
+		"new line --duty 0":                    "a duty of 0",
+		"new line --loss 20":                   "0.2 means 20%",
+		"new line --sf 13":                     "spreading factor 13",
+		"new line --traffic sinc":              `did you mean "sink"?`,
+		"new random --spacing 1km":             "--spacing is for",
 	} {
 		if code, stdout, stderr := runSim(t.Context(), file, strings.Fields(args)...); code == 0 || stdout != "" || !strings.Contains(stderr, want) {
 			t.Errorf("sim %s: exit %d, %q, want %s", args, code, stderr, want)
