@@ -25,7 +25,10 @@ const Everyone Node = 0xFFFF
 func (n Node) Valid() bool { return n != 0 && n != Everyone }
 
 // String spells the address as in "0x1001".
-func (n Node) String() string { return string(mesh.Hex16.Format(uint32(n))) }
+func (n Node) String() string {
+	const digits = "0123456789ABCDEF"
+	return string([]byte{'0', 'x', digits[n>>12], digits[n>>8&15], digits[n>>4&15], digits[n&15]})
+}
 
 // MarshalText spells the address as String does.
 func (n Node) MarshalText() ([]byte, error) { return []byte(n.String()), nil }

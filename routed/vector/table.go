@@ -2,6 +2,7 @@ package vector
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -39,11 +40,11 @@ type neighbor struct {
 	// hello and whole are its intervals between updates, and between whole tables.
 	hello, whole time.Duration
 	// quality is how well it is heard, and reverse how well it hears this node,
-	// which counts only until reverseUntil.
-	quality      float64
-	reverse      uint8
-	reverseUntil mesh.Instant
-	twoWay       bool
+	// as it said at reverseAt.
+	quality   float64
+	reverse   uint8
+	reverseAt mesh.Instant
+	twoWay    bool
 	// failing is set when it took no packet and has been silent since.
 	failing bool
 	// delivery is the share of recent packets that it was seen to take.
@@ -124,7 +125,7 @@ func (t *table) destination(address mesher.Node) (*destination, int) {
 func (r *router) qualityOf(signal mesh.Signal) float64 {
 	const atFloor, perDB = 64, 8
 	quality := atFloor + perDB*(signal.SNR-r.link.Modem.SNRFloor())
-	if r.link.Modem.Modulation == mesh.GFSK || quality != quality {
+	if r.link.Modem.Modulation == mesh.GFSK || math.IsNaN(quality) {
 		return bestQuality // no signal is measured
 	}
 	return min(max(quality, 1), bestQuality)
@@ -305,7 +306,7 @@ func (r *router) age() {
 	t.ageAt = r.now.Add(hello / 2)
 	for _, n := range slices.Clone(t.neighbors) {
 		n.delivery += (1 - n.delivery) / 16
-		n.twoWay = n.twoWay && r.now < n.reverseUntil
+		n.twoWay = n.twoWay && r.now.Sub(n.reverseAt) <= r.patience(n.whole)
 		if r.now.Sub(n.heardAt) > r.patience(n.hello) {
 			r.counts[neighborsLost]++
 			r.forget(n)

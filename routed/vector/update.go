@@ -234,7 +234,7 @@ func (r *router) hearUpdate(u *mesher.Update, signal mesh.Signal) {
 	}
 	greeted := stranger && n.twoWay
 	if i := slices.IndexFunc(u.Heard, func(h mesher.Heard) bool { return h.Node == r.self }); i >= 0 {
-		n.reverse, n.reverseUntil = u.Heard[i].Quality, r.now.Add(r.patience(n.whole))
+		n.reverse, n.reverseAt = u.Heard[i].Quality, r.now
 		if u.Heard[i].Mutual == 0 {
 			n.dirty = true
 			r.trigger()
