@@ -54,9 +54,10 @@ func TestLoramesherCarriesEveryKindOfBody(t *testing.T) {
 	})
 }
 
+// Under CSMA a flood can miss a node, so only TDMA can be held to exact counts.
 func TestLoramesherBroadcastAndGroups(t *testing.T) {
-	mesherCases(t, 1, func(t *testing.T, options sim.Options) {
-		m := tdmaStart(t, mesherGraph(6, "AB", "BC", "BD", "CD", "DE", "EF"), options)
+	tdmaSeeds(t, 2, func(t *testing.T, seed uint64) {
+		m := tdmaStart(t, mesherGraph(6, "AB", "BC", "BD", "CD", "DE", "EF"), sim.Options{Seed: seed})
 		m.converge(20 * time.Minute)
 		m.run(5 * time.Minute)
 		step := func(request *larchv1.SendMessageRequest, want string) {
@@ -81,6 +82,34 @@ func TestLoramesherBroadcastAndGroups(t *testing.T) {
 		}
 		m.call(2, &larchv1.LeaveGroupRequest{Name: "crew"})
 		step(&larchv1.SendMessageRequest{To: "group:crew"}, "023213")
+	})
+}
+
+func TestLoramesherBroadcastOutlivesLoss(t *testing.T) {
+	mesherCases(t, 1, func(t *testing.T, options sim.Options) {
+		const broadcasts = 20
+		s := tdmaLadder(5)
+		s.Loss = 0.1
+		m := tdmaStart(t, s, options)
+		m.converge(time.Hour)
+		for i := range broadcasts {
+			m.send(i%10, &larchv1.SendMessageRequest{To: mesh.Broadcast}, fmt.Sprint(i))
+			m.run(2 * time.Minute)
+		}
+		m.run(5 * time.Minute)
+		arrivals := 0
+		for _, n := range m.Nodes() {
+			texts := map[string]bool{}
+			for _, message := range n.Inbox() {
+				texts[message.GetText()] = true
+			}
+			if arrivals += len(texts); len(texts) != len(n.Inbox()) {
+				t.Errorf("%s has a broadcast twice", n.Address())
+			}
+		}
+		if 100*arrivals < 95*9*broadcasts {
+			t.Errorf("%d arrivals of %d", arrivals, 9*broadcasts)
+		}
 	})
 }
 

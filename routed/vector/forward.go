@@ -16,8 +16,11 @@ const (
 	maxHops    = 96
 	maxRelayed = 48
 	maxPassed  = 2048
-	// hopTries is how often a packet is sent to one neighbour.
-	hopTries = 3
+	// hopTries is how often a packet is sent to one neighbour, and floodTries to all.
+	hopTries   = 3
+	floodTries = 2
+	// floodSpread is over how many of its airtimes the relays of a flood scatter.
+	floodSpread = 12
 	// relayWait, in hop times, is how long another node's packet may queue. By
 	// then its source has tried again.
 	relayWait = 16
@@ -60,11 +63,12 @@ func traceOf(p *mesher.Packet) core.TraceID {
 }
 
 // A hop is a packet on its way to a neighbour. It ends when the neighbour is
-// heard to pass it on or answer it, or for a flood when it has been sent.
+// heard to pass it on or answer it; a flood, when every neighbour has been.
 type hop struct {
 	packet   *mesher.Packet
-	back     mesher.Node // the neighbour that it came from, or 0
-	round    *round      // set if it is a message of this node's
+	back     mesher.Node   // the neighbour that it came from, or 0
+	round    *round        // set if it is a message of this node's
+	unheard  []mesher.Node // the neighbours that have yet to pass on a flood
 	frame    core.FrameID
 	tries    int
 	rerouted bool
@@ -82,7 +86,12 @@ func (r *router) launch(p *mesher.Packet, back mesher.Node, round *round) bool {
 	p.Sender = r.self
 	h := &hop{packet: p, back: back, round: round, since: r.now, dueAt: r.now}
 	if p.Flooded() && back != 0 {
-		h.dueAt = r.now.Add(r.jitter(12 * r.airtime(p)))
+		h.dueAt = r.now.Add(r.jitter(floodSpread * r.airtime(p)))
+	}
+	for _, n := range r.table.neighbors {
+		if p.Flooded() && p.TTL > 1 && n.usable() && n.address != back && n.address != p.Source {
+			h.unheard = append(h.unheard, n.address)
+		}
 	}
 	r.hops = append(r.hops, h)
 	return true
@@ -169,7 +178,7 @@ func (r *router) reroute(h *hop) bool {
 	if h.rerouted || h.packet.Type == mesher.RouteResponse {
 		return false
 	}
-	next, _, ok := r.nextHop(h.packet.Destination, h.back)
+	next, _, ok := r.nextHop(h.packet.Destination, h.back, failed)
 	if !ok || next == failed {
 		return false
 	}
@@ -199,11 +208,14 @@ func (r *router) hopReported(report core.FrameReport) {
 	}
 	r.roundSent(h.round)
 	r.probeSent(h.packet)
-	if h.packet.Flooded() {
-		r.endHop(h, "")
-		return
-	}
 	wait := time.Duration(h.tries) * (r.hopTime() + r.link.AccessDelay)
+	if h.packet.Flooded() {
+		if len(h.unheard) == 0 || h.tries == floodTries {
+			r.endHop(h, "")
+			return
+		}
+		wait += floodSpread * r.airtime(h.packet)
+	}
 	h.dueAt = r.now.Add(wait + r.jitter(wait))
 }
 
@@ -217,6 +229,20 @@ func (r *router) confirmHops(arrived func(*mesher.Packet) bool) {
 			r.endHop(h, "")
 			i--
 		}
+	}
+}
+
+// confirmFloods notes that a neighbour has passed on a flood, or answered it.
+func (r *router) confirmFloods(p *mesher.Packet) {
+	i := slices.IndexFunc(r.hops, func(h *hop) bool {
+		return h.packet.Flooded() && h.packet.Sequence == p.Sequence && h.packet.Nonce == p.Nonce
+	})
+	if i < 0 {
+		return
+	}
+	h := r.hops[i]
+	if h.unheard = without(h.unheard, p.Sender); len(h.unheard) == 0 && h.firstAt != 0 {
+		r.endHop(h, "")
 	}
 }
 
@@ -250,6 +276,7 @@ func (r *router) hearPacket(p *mesher.Packet, signal mesh.Signal) {
 			answerTo[mine.Type] == p.Type && p.Source == mine.Destination && p.Destination == mine.Source &&
 				p.Sequence == mine.Sequence && p.Nonce == mine.Nonce
 	})
+	r.confirmFloods(p)
 	if n, _ := r.table.neighbor(p.Sender); n != nil && p.Type == mesher.RouteResponse {
 		r.learn(n, *p.Route)
 	}
@@ -327,7 +354,7 @@ func (r *router) answer(p *mesher.Packet, payload mesher.Payload) {
 		TTL: uint8(max(r.settings.maxHops, int(p.Relays)+1)), Sequence: p.Sequence, Nonce: p.Nonce, Payload: payload,
 	}
 	var ok bool
-	if reply.NextHop, _, ok = r.nextHop(p.Source, 0); !ok {
+	if reply.NextHop, _, ok = r.nextHop(p.Source); !ok {
 		reply.NextHop = p.Sender
 		r.seek(p.Source)
 	}

@@ -40,7 +40,7 @@ func (r *router) startProbe(call uint64, kind mesher.Type, address string, relay
 	case len(r.probes) >= maxProbes:
 		return core.Refuse(core.Exhausted, "", "%d pings and traceroutes are under way already", maxProbes)
 	}
-	next, hops, ok := r.nextHop(to, 0)
+	next, hops, ok := r.nextHop(to)
 	if !ok {
 		r.seek(to)
 		return core.Refuse(core.Precondition, "to", "no route to %s", to)

@@ -67,7 +67,14 @@ func (r *router) hearSearch(p *mesher.Packet) {
 func (r *router) passResponse(p *mesher.Packet) bool {
 	back, asked := r.passed.values[packetKey{messageKey{p.Destination, p.Sequence, p.Nonce}, mesher.RouteRequest, 0}]
 	d, _ := r.table.destination(p.Route.Destination)
-	if !asked || d == nil || d.best.via == nil {
+	if !asked || d == nil {
+		return false
+	}
+	// A route by way of the asker is one whose poison went missing.
+	if n, _ := r.table.neighbor(back); n != nil {
+		r.withdrawOffer(d, n)
+	}
+	if d.best.via == nil {
 		return false
 	}
 	// If a shorter route with an older stamp has kept its place, its next stamp

@@ -142,7 +142,7 @@ func (r *router) try(o *round) {
 	}
 	if !p.Flooded() {
 		var ok bool
-		if p.NextHop, o.hops, ok = r.nextHop(p.Destination, 0); !ok {
+		if p.NextHop, o.hops, ok = r.nextHop(p.Destination); !ok {
 			r.seek(p.Destination)
 			r.stall(o, "no route to "+p.Destination.String())
 			return
@@ -178,10 +178,10 @@ func (r *router) roundWaits(o *round, reason string) {
 }
 
 func (r *router) roundSent(o *round) {
-	if o == nil || o.packet.Flooded() {
+	if o == nil {
 		return
 	}
-	reason := "waiting for the next hop to take it"
+	reason := "waiting for a neighbour to take it"
 	if o.packet.Flags&mesher.WantsAck != 0 {
 		reason = "waiting for a receipt from " + o.packet.Destination.String()
 	}

@@ -231,7 +231,7 @@ func (r *router) makeRoom(from *neighbor) bool {
 		return true
 	}
 	i := slices.IndexFunc(t.destinations, func(d *destination) bool { return d.best.via == nil && !d.dirty })
-	if i < 0 || !from.twoWay {
+	if i < 0 || !from.twoWay { // a stranger cannot push anything out
 		return false
 	}
 	t.destinations = slices.Delete(t.destinations, i, i+1)
@@ -239,7 +239,7 @@ func (r *router) makeRoom(from *neighbor) bool {
 }
 
 func (r *router) viable(o offer) bool {
-	return o.via.usable() && int(o.combined()) >= r.settings.minQuality
+	return o.via.usable() && int(min(o.combined(), o.via.linkQuality())) >= r.settings.minQuality
 }
 
 // selectRoute sorts a destination's offers, the best first, and takes the first
@@ -259,6 +259,7 @@ func (r *router) selectRoute(d *destination) {
 			r.counts[routesLost]++
 			r.table.reachable--
 			d.lostAt = r.now
+			r.stir()
 			r.markDirty(d)
 		}
 		return
@@ -321,10 +322,10 @@ func (r *router) age() {
 	})
 }
 
-// nextHop chooses the neighbour for a packet that came from back, and says how
-// far it has to go. Equal paths share the load. With no feasible route it takes
+// nextHop chooses a neighbour other than those to avoid, and says how far the
+// packet has to go. Equal paths share the load. With no feasible route it takes
 // a backup: that cannot be announced, but the TTL makes it safe to try.
-func (r *router) nextHop(to, back mesher.Node) (next mesher.Node, hops int, ok bool) {
+func (r *router) nextHop(to mesher.Node, avoid ...mesher.Node) (next mesher.Node, hops int, ok bool) {
 	if route, ok := r.fixed[to]; ok {
 		return route.next, int(route.hops), true
 	}
@@ -333,8 +334,9 @@ func (r *router) nextHop(to, back mesher.Node) (next mesher.Node, hops int, ok b
 		return 0, 0, false
 	}
 	var equals []offer
+	choosy := d.best.via != nil && !slices.Contains(avoid, d.best.via.address)
 	for _, o := range d.offers {
-		if !r.viable(o) || o.via.address == back || d.best.via != nil && d.best.via.address != back && !d.feasible(o) {
+		if !r.viable(o) || slices.Contains(avoid, o.via.address) || choosy && !d.feasible(o) {
 			continue
 		}
 		if len(equals) == 0 || o.hops == equals[0].hops && 4*int(o.combined()) >= 3*int(equals[0].combined()) {

@@ -18,6 +18,10 @@ const (
 	periodicShare = 0.004
 	// triggeredShare of the duty limit may go on updates while routes change.
 	triggeredShare = 0.4
+	// After a change, hellos start eagerHops hop times apart and slow down, so a
+	// lost update is made good soon however long the interval is.
+	eagerHops = 8
+	calmest   = 10
 )
 
 // The announcer keeps at most one update with the MAC, and builds the next from
@@ -29,6 +33,7 @@ type announcer struct {
 
 	helloAt mesh.Instant
 	rounds  int // hellos since the whole table
+	calm    int // hellos since a neighbour came or a route went
 	pending bool
 	dueAt   mesh.Instant // of what is pending
 	restAt  mesh.Instant // no update before this
@@ -71,6 +76,11 @@ func (r *router) trigger() {
 	}
 }
 
+func (r *router) stir() {
+	a := &r.announcer
+	a.calm, a.helloAt = 0, min(a.helloAt, r.now.Add(eagerHops*r.hopTime()+r.jitter(r.hopTime())))
+}
+
 func (r *router) markDirty(d *destination) {
 	d.dirty = true
 	r.trigger()
@@ -94,7 +104,8 @@ func (r *router) announceAt() mesh.Instant {
 func (r *router) announce() {
 	a := &r.announcer
 	if r.now >= a.helloAt {
-		hello := r.helloInterval()
+		hello := min(r.helloInterval(), eagerHops*r.hopTime()<<a.calm)
+		a.calm = min(a.calm+1, calmest)
 		a.helloAt = r.now.Add(hello - r.jitter(hello/4))
 		if a.rounds++; a.rounds >= r.tableRounds() {
 			a.rounds = 0
@@ -231,6 +242,13 @@ func (r *router) hearUpdate(u *mesher.Update, signal mesh.Signal) {
 	if stranger {
 		n.dirty = true
 		r.trigger()
+		r.stir()
+	}
+	r.learn(n, mesher.Route{Destination: u.Origin, Quality: bestQuality, Stamp: u.Time})
+	for _, route := range u.Routes {
+		if route.Destination != u.Origin && route.Hops > 0 {
+			r.learn(n, route)
+		}
 	}
 	greeted := stranger && n.twoWay
 	if i := slices.IndexFunc(u.Heard, func(h mesher.Heard) bool { return h.Node == r.self }); i >= 0 {
@@ -247,12 +265,6 @@ func (r *router) hearUpdate(u *mesher.Update, signal mesh.Signal) {
 	}
 	if greeted {
 		r.markAllDirty()
-	}
-	r.learn(n, mesher.Route{Destination: u.Origin, Quality: bestQuality, Stamp: u.Time})
-	for _, route := range u.Routes {
-		if route.Destination != u.Origin && route.Hops > 0 {
-			r.learn(n, route)
-		}
 	}
 }
 

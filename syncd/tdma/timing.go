@@ -76,11 +76,14 @@ func (s settings) timing(link core.Link) (timing, error) {
 		return timing{}, fmt.Errorf("tdma needs frames of %d bytes, and %s allows %d: use --mac csma or a faster modem", need, link.Modem, link.MaxFrame)
 	}
 	t := defaultTiming(link, s.guard)
-	t.slot = cmp.Or(s.slot, t.slot)
+	if s.slot != 0 {
+		t = timing{s.slot, cmp.Or(s.guard, guardFor(s.slot))}
+	}
 	full, beacon := link.Modem.Airtime(link.MaxFrame), link.Modem.Airtime(beaconSize(mesher.MinSlots))
 	if full > t.room() {
 		return timing{}, fmt.Errorf("tdma-slot %s less a guard of %s leaves %s, enough for %d bytes, but a frame of %d bytes takes %s at %s: use a slot of at least %s",
-			t.slot, t.guard, max(t.room(), 0), link.Modem.LargestFrame(t.room()), link.MaxFrame, roundUp(full, time.Millisecond), link.Modem, roundUp(full+t.guard, slotUnit))
+			t.slot, t.guard, max(t.room(), 0), link.Modem.LargestFrame(t.room()), link.MaxFrame, roundUp(full, time.Millisecond), link.Modem,
+			roundUp(full+cmp.Or(s.guard, guardFor(full+2*guardFor(full))), slotUnit))
 	}
 	if least := slotForDuty(link, mostBeaconShare); t.slot < least {
 		return timing{}, fmt.Errorf("tdma-slot %s spends %.2g%% of the time on beacons of %s, over half of the %g%% duty limit: use a slot of at least %s",
@@ -93,8 +96,12 @@ func (s settings) timing(link core.Link) (timing, error) {
 func defaultTiming(link core.Link, guard time.Duration) timing {
 	room := link.Modem.Airtime(beaconSize(roomySlots)) + turnRound + link.Modem.Airtime(link.MaxFrame)
 	least := slotForDuty(link, usualBeaconShare)
-	guard = cmp.Or(guard, min(max(usualGuard, roundUp(max(room, least)/guardsPerSlot, slotUnit)), longestGuard))
+	guard = cmp.Or(guard, guardFor(max(room, least)))
 	return timing{slot: min(roundUp(max(room+guard, least), slotUnit), longestSlot), guard: guard}
+}
+
+func guardFor(slot time.Duration) time.Duration {
+	return min(max(usualGuard, roundUp(slot/guardsPerSlot, slotUnit)), longestGuard)
 }
 
 // slotForDuty returns the slot at which beacons take that share of the duty
