@@ -78,8 +78,7 @@ func (s *server) listen() (p *ports, err error) {
 	if p.grpc, err = s.open("--grpc-port", s.settings.grpcPort()); err != nil {
 		return nil, err
 	}
-	// What was bound counts, not what the name looked like.
-	p.TokenRequired = s.settings.requireToken || !isLoopback(p.http) || !isLoopback(p.grpc)
+	p.TokenRequired = s.settings.requireToken || p.exposed()
 	p.URL, p.GRPC = "http://"+dialable(p.http), dialable(p.grpc)
 	if !s.settings.tls && s.settings.tlsCert == "" {
 		return p, nil
@@ -118,7 +117,10 @@ func (s *server) open(setting string, port int) (net.Listener, error) {
 	return netutil.LimitListener(listener, maxConnections), nil
 }
 
-func isLoopback(listener net.Listener) bool { return listener.Addr().(*net.TCPAddr).IP.IsLoopback() }
+// exposed goes by what was bound, not by what the host's name looked like.
+func (p *ports) exposed() bool {
+	return !p.http.Addr().(*net.TCPAddr).IP.IsLoopback() || !p.grpc.Addr().(*net.TCPAddr).IP.IsLoopback()
+}
 
 func dialable(listener net.Listener) string {
 	address := *listener.Addr().(*net.TCPAddr)
@@ -150,7 +152,7 @@ func (s *server) announce(p *ports) {
 	if p.TokenRequired {
 		s.env.Log.Info("the API requires a token: 'larch token show' prints it", "file", tokens.In(s.env.DataDir).FirstPath())
 	}
-	if !isLoopback(p.http) && p.tls == nil {
+	if p.exposed() && p.tls == nil {
 		s.env.Log.Warn("tokens and messages cross the network in clear: add --tls unless you trust it", "listen", p.http.Addr())
 	}
 	path := filepath.Join(s.env.DataDir, endpointsFile)

@@ -1,9 +1,11 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
+	"strings"
 	"sync"
 	"time"
 
@@ -77,15 +79,13 @@ func (s *server) directoryStatus(ctx context.Context, request *larchv1.GetDirect
 func (s *server) ready(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(untraced(ctx), statusTimeout)
 	defer cancel()
-	if health := check(ctx, s.routed); !health.GetServing() {
-		return status.Error(codes.Unavailable, health.GetProblem())
-	}
 	node, err := larchv1.NewRoutedServiceClient(s.routed).GetNode(ctx, &larchv1.GetNodeRequest{})
-	switch {
-	case err != nil:
+	if err != nil {
 		return status.Error(codes.Unavailable, status.Convert(err).Message())
-	case node.GetOutboxLimit() > 0 && node.GetOutbox() >= node.GetOutboxLimit():
-		return status.Error(codes.Unavailable, "the outbox is full")
+	}
+	// routed stops serving while its outbox or its disk is full.
+	if health := check(ctx, s.routed); !health.GetServing() {
+		return status.Error(codes.Unavailable, cmp.Or(strings.Join(node.GetWarnings(), "; "), health.GetProblem()))
 	}
 	return nil
 }
@@ -104,7 +104,7 @@ func check(ctx context.Context, backend *api.Backend) *larchv1.ServiceHealth {
 	case err != nil:
 		health.Problem = status.Convert(err).Message()
 	case reply.GetStatus() != grpc_health_v1.HealthCheckResponse_SERVING:
-		health.Problem = backend.Name + " is running but cannot do its work; its log says why"
+		health.Problem = backend.Name + " is running but cannot do its work; its log and its warnings say why"
 	default:
 		health.Serving = true
 	}

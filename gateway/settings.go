@@ -13,6 +13,9 @@ const (
 	// in one setting.
 	grpcPortOffset = 1010
 	maxPort        = 65535
+	maxRate        = 10_000_000
+	// mostFollowers is as many as routed takes, and half of a port's connections.
+	mostFollowers = 512
 )
 
 // Settings are the gateway's. Bind gives them their defaults.
@@ -62,8 +65,10 @@ func (s *Settings) check() error {
 		return fmt.Errorf("--port and --grpc-port are both %d: each needs its own", s.Port)
 	case (s.tlsCert == "") != (s.tlsKey == ""):
 		return errors.New("--tls-cert and --tls-key go together: give both")
-	case min(s.readRate, s.writeRate, s.maxFollowers) < 1:
-		return errors.New("--read-rate, --write-rate and --max-followers must each be at least 1")
+	case min(s.readRate, s.writeRate) < 1 || max(s.readRate, s.writeRate) > maxRate:
+		return fmt.Errorf("--read-rate and --write-rate must each be from 1 to %d", maxRate)
+	case s.maxFollowers < 1 || s.maxFollowers > mostFollowers:
+		return fmt.Errorf("--max-followers is %d: want 1 to %d", s.maxFollowers, mostFollowers)
 	}
 	return nil
 }

@@ -89,7 +89,8 @@ func (b *Book) contact(address, name string, sensor bool) (*larchv1.Contact, *co
 	if err != nil {
 		return nil, core.Refuse(core.Invalid, "address", "%v", err)
 	}
-	name = strings.TrimSpace(name)
+	// An import drops these too, so they could not come back from an export.
+	name = strings.TrimFunc(name, func(r rune) bool { return unicode.IsSpace(r) || r == '\u200b' || r == '\ufeff' })
 	switch length := utf8.RuneCountInString(name); {
 	case length == 0:
 		return nil, core.Refuse(core.Invalid, "name", "it is empty")

@@ -83,7 +83,7 @@ func (rs *routes) noRoute(_ context.Context, _ *runtime.ServeMux, _ runtime.Mars
 	var verbs, paths []string
 	for _, m := range rs.matchers {
 		paths = append(paths, m.method.Path)
-		if m.path.MatchString(r.URL.Path) {
+		if m.path.MatchString(r.URL.EscapedPath()) && m.method.Verb != r.Method {
 			verbs = append(verbs, m.method.Verb)
 		}
 	}

@@ -1,0 +1,70 @@
+package tokens
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/larchmesh/larch/services/store"
+)
+
+func TestARevokedFirstTokenNeverReturns(t *testing.T) {
+	s := In(t.TempDir())
+	first, err := s.First()
+	if again, _ := In(s.dir).First(); err != nil || again != first {
+		t.Fatalf("first %q, then %q: %v", first, again, err)
+	}
+	if err := errors.Join(s.Revoke("ADMIN"), s.Init()); err != nil {
+		t.Fatal(err)
+	}
+	if all, _ := s.List(); len(all) != 0 {
+		t.Errorf("a restart made %v", all)
+	}
+	if _, err := s.First(); err == nil {
+		t.Error("the revoked token is still shown")
+	}
+	if err := errors.Join(os.Remove(filepath.Join(s.dir, listFile)), s.Init()); err != nil {
+		t.Fatal(err)
+	}
+	if _, ok, _ := s.Find(first); ok {
+		t.Error("deleting the list revived it")
+	}
+}
+
+func TestTokensAreKeptPrivateAndNoneIsLost(t *testing.T) {
+	dir := t.TempDir()
+	secrets := make([]string, 8)
+	var writers sync.WaitGroup
+	for i := range secrets {
+		writers.Go(func() { secrets[i], _ = In(dir).Create(fmt.Sprint("t", i), true) })
+	}
+	writers.Wait()
+	stored, _ := os.ReadFile(filepath.Join(dir, listFile))
+	for _, secret := range secrets {
+		if token, ok, err := In(dir).Find(secret); !ok || !token.ReadOnly || strings.Contains(string(stored), secret) {
+			t.Errorf("token %+v is lost, or stored in clear: %v", token, err)
+		}
+	}
+	for _, name := range []string{listFile, firstFile} {
+		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode() != 0o600 {
+			t.Errorf("%s: %v, %v", name, info, err)
+		}
+	}
+	if _, err := In(dir).Create("T0", false); err == nil {
+		t.Error("a name was given twice")
+	}
+}
+
+func TestANewerListIsLeftAlone(t *testing.T) {
+	s := In(t.TempDir())
+	if err := os.WriteFile(filepath.Join(s.dir, listFile), []byte(`{"format": 2}`), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := s.Create("new", false); !errors.Is(err, store.ErrNewerFormat) {
+		t.Error(err)
+	}
+}
