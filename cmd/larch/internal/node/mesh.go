@@ -95,7 +95,7 @@ func (m *Mesh) startShared(config MeshConfig) error {
 	}
 	log := config.Node.log()
 	if config.Node.NATSURL == "" {
-		if m.bus, err = bus.StartServer(bus.ServerConfig{Secret: secret, Log: log.With("service", "bus")}); err != nil {
+		if m.bus, err = config.Node.embedBus(); err != nil {
 			return err
 		}
 	}

@@ -96,7 +96,7 @@ func (c *Config) runAll(ctx context.Context, embedded *bus.Server) (err error) {
 		return err
 	}
 	if embedded == nil && c.NATSURL == "" {
-		if embedded, err = bus.StartServer(bus.ServerConfig{Secret: env.Secret, Log: c.log().With("service", "bus")}); err != nil {
+		if embedded, err = c.embedBus(); err != nil {
 			return err
 		}
 		defer embedded.Close()
@@ -121,6 +121,12 @@ func (c *Config) runAll(ctx context.Context, embedded *bus.Server) (err error) {
 		})
 	}
 	return group.Wait()
+}
+
+// embedBus starts a bus without a socket. Only this process can join, so it
+// needs no secret, whose time-out a slow board could miss.
+func (c *Config) embedBus() (*bus.Server, error) {
+	return bus.StartServer(bus.ServerConfig{Log: c.log().With("service", "bus")})
 }
 
 // awaitListeners spares the API's first callers an UNAVAILABLE. It is false if
