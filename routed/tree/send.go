@@ -174,12 +174,14 @@ func (r *router) resolved(id locate.ID, encoded []byte) {
 	found := err == nil && record.ID() == id
 	if found {
 		p := r.peerOf(record.Key)
+		if record.Sequence > p.location.sequence {
+			r.out.Reachable = append(r.out.Reachable, id.Address())
+		}
 		p.location = location{known: true, root: record.Root, path: record.Path, sequence: record.Sequence}
 		r.remember(p)
-		r.out.Reachable = append(r.out.Reachable, id.Address())
 	}
 	for _, x := range r.exchanges {
-		if x.to != id || x.stage != stageResolving {
+		if x.to != id || x.stage != stageResolving || found && record.Sequence <= x.beat {
 			continue
 		}
 		span := core.Span{Trace: x.trace, Name: "lookup", Duration: r.now.Sub(x.since), Peer: id.Address()}
