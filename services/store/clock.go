@@ -17,6 +17,8 @@ const (
 	// back, though it is written only every writeInterval.
 	clockLease    = 15 * time.Minute
 	writeInterval = 12 * time.Minute
+	// firstReading is well clear of zero, which a core may take for "not yet".
+	firstReading = mesh.Instant(time.Hour)
 )
 
 var clockKey = []byte("clock")
@@ -39,12 +41,12 @@ type lastingClock struct {
 	offset time.Duration
 }
 
-// resumeClock continues from a stored record, or starts at zero without one.
+// resumeClock continues from a stored record, or starts afresh without one.
 func resumeClock(h host, record []byte) (lastingClock, error) {
 	const fixed = 24
 	uptime := h.uptime()
 	if record == nil {
-		return lastingClock{h, -time.Duration(uptime)}, nil
+		return lastingClock{h, firstReading.Sub(uptime)}, nil
 	}
 	if len(record) < fixed {
 		return lastingClock{}, fmt.Errorf("%w (its clock has %d bytes)", ErrDamaged, len(record))

@@ -242,7 +242,18 @@ func (k *Keeper) update(write func(*bbolt.Tx) error) error {
 	if err == nil {
 		id := 0
 		err = guard(func() error {
-			return k.db.Update(func(tx *bbolt.Tx) error { id = tx.ID(); return write(tx) })
+			// Not Update: after a panic it reads the file again, and a second panic
+			// would leave the store locked for good.
+			tx, err := k.db.Begin(true)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = tx.Rollback() }() // fails only if the transaction has ended
+			id = tx.ID()
+			if err := write(tx); err != nil {
+				return err
+			}
+			return tx.Commit()
 		})
 		if err != nil && !errors.Is(err, ErrDamaged) && id != 0 && k.lastTransaction() == id {
 			return fmt.Errorf("%w (%w)", ErrInDoubt, err)

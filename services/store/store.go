@@ -99,7 +99,7 @@ func openBolt(path string, size int64, readOnly bool) (db *bbolt.DB, err error) 
 	}
 	var file *os.File
 	options := &bbolt.Options{
-		Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly,
+		Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly, PreLoadFreelist: true,
 		InitialMmapSize: int(min(size+mapHeadroom, math.MaxInt)),
 		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
 			file, err = os.OpenFile(name, flag, mode)
@@ -123,7 +123,8 @@ func openBolt(path string, size int64, readOnly bool) (db *bbolt.DB, err error) 
 		return nil, fmt.Errorf("%w (%w)", ErrDamaged, err)
 	}
 	db.AllocSize = growthStep
-	if err := guard(func() error { return db.View(check) }); err != nil {
+	err = guard(func() error { return db.View(func(tx *bbolt.Tx) error { return check(tx, file) }) })
+	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return db, nil
