@@ -147,6 +147,10 @@ func (e *Engine) route(now mesh.Instant, event core.Event) {
 		e.progress(now, progress)
 	}
 	for _, address := range from.Reachable {
+		if address == mesh.Broadcast && len(e.paused) > 0 {
+			clear(e.paused)
+			e.outboxWake = now
+		}
 		e.resume(now, string(address))
 	}
 }

@@ -18,7 +18,10 @@ const (
 	// frames a second, so more would only lengthen queues.
 	maxRounds        = 32
 	maxRoundsPerNode = 4
-	// Large messages get fewer, which always leaves room for short ones.
+	// urgentRounds are kept beyond those for messages of high priority.
+	urgentRounds = 4
+	// Large messages are counted apart at each node, so that one which takes long
+	// or never arrives holds up no short one.
 	largeBytes            = mesh.MaxLoRaFrame
 	maxLargeRounds        = 2
 	maxLargeRoundsPerNode = 1
@@ -36,8 +39,9 @@ type waiting struct {
 	active bool                   // the router has it
 }
 
-// A pause holds back every message to one destination. When it ends a single
-// message is tried, so a long outbox costs no more airtime than a short one.
+// A pause holds back every message to one destination. When it ends one short
+// and one large message are tried, so a long outbox costs no more airtime than a
+// short one.
 type pause struct {
 	until  mesh.Instant
 	length time.Duration
@@ -93,7 +97,7 @@ func (e *Engine) schedule(now mesh.Instant) {
 		if w.active || !w.stored.GetPending() {
 			continue
 		}
-		limit := maxRoundsPerNode
+		limit, totalLimit := maxRoundsPerNode, maxRounds
 		if p := e.paused[m.GetTo()]; p != nil {
 			if limit = 1; now < p.until {
 				e.outboxWake = min(e.outboxWake, p.until)
@@ -101,10 +105,14 @@ func (e *Engine) schedule(now mesh.Instant) {
 			}
 		}
 		if m.GetPriority() == larchv1.Priority_PRIORITY_HIGH {
-			limit++
+			limit, totalLimit = limit+1, totalLimit+urgentRounds
 		}
 		all, node := total.with(m), perNode[m.GetTo()].with(m)
-		if all.all > maxRounds || all.large > maxLargeRounds || node.all > limit || node.large > maxLargeRoundsPerNode {
+		fits := node.all-node.large <= limit
+		if m.GetSizeBytes() > largeBytes {
+			fits = all.large <= maxLargeRounds && node.large <= maxLargeRoundsPerNode
+		}
+		if !fits || all.all > totalLimit {
 			continue
 		}
 		total, perNode[m.GetTo()] = all, node
@@ -193,12 +201,8 @@ func (e *Engine) pause(now mesh.Instant, to string) {
 }
 
 func (e *Engine) resume(now mesh.Instant, to string) {
-	before := len(e.paused)
-	if to == mesh.Broadcast {
-		clear(e.paused)
-	}
-	delete(e.paused, to)
-	if len(e.paused) < before {
+	if e.paused[to] != nil {
+		delete(e.paused, to)
 		e.outboxWake = now
 	}
 }

@@ -125,6 +125,13 @@ func (e *Engine) draft(request *larchv1.SendMessageRequest) (*larchv1.Message, s
 		message.Body, field = &larchv1.Message_Data{Data: body.Data}, "data"
 	case *larchv1.SendMessageRequest_Readings:
 		message.Body, field = &larchv1.Message_Readings{Readings: body.Readings}, "readings"
+		if name := repeatedName(body.Readings); name != "" {
+			return nil, "", core.Refuse(core.Invalid, field, "%q has two values: give each a name of its own", name)
+		}
+		// They would arrive looking fresh, however long they had waited.
+		if life := body.Readings.GetExpiresIn(); request.GetDeadline() == nil && life != nil {
+			message.Deadline = durationpb.New(min(life.AsDuration(), DefaultDeadline))
+		}
 	default:
 		return nil, "", core.Refuse(core.Invalid, "body", "give one of text, data and readings")
 	}
@@ -180,6 +187,17 @@ func (e *Engine) alternatives(has func(*larchv1.Capabilities) bool) string {
 		return ""
 	}
 	return "; use --protocol " + strings.Join(names, " or ")
+}
+
+func repeatedName(readings *larchv1.Readings) string {
+	seen := make(map[string]bool)
+	for _, reading := range readings.GetValues() {
+		if seen[reading.GetName()] {
+			return reading.GetName()
+		}
+		seen[reading.GetName()] = true
+	}
+	return ""
 }
 
 func isNode(to string) bool { return to != mesh.Broadcast && !strings.HasPrefix(to, mesh.GroupPrefix) }

@@ -586,9 +586,11 @@ type SendMessageRequest struct {
 	//	*SendMessageRequest_Data
 	//	*SendMessageRequest_Readings
 	Body isSendMessageRequest_Body `protobuf_oneof:"body"`
-	// Makes the call safe to repeat: the same key returns the first message.
+	// Makes the call safe to repeat: the same key returns the first message. With
+	// another destination, body or options it gets ALREADY_EXISTS.
 	IdempotencyKey string `protobuf:"bytes,5,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
-	// How long to keep trying. The default is 24 hours.
+	// How long to keep trying. The default is 24 hours, or until the readings
+	// expire if that is sooner.
 	Deadline *durationpb.Duration `protobuf:"bytes,6,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	// The application port; 0 is for people.
 	Port uint32 `protobuf:"varint,7,opt,name=port,proto3" json:"port,omitempty"`

@@ -48,7 +48,8 @@ type MessageServiceClient interface {
 	// Checks a message and says what it would cost, without sending it.
 	EstimateMessage(ctx context.Context, in *SendMessageRequest, opts ...grpc.CallOption) (*MessageEstimate, error)
 	// Follows new and changed messages. Over HTTP, a client that accepts
-	// text/event-stream gets server-sent events.
+	// text/event-stream gets server-sent events. A cursor that is too old, or
+	// from another store, gets FAILED_PRECONDITION.
 	StreamEvents(ctx context.Context, in *StreamEventsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Event], error)
 }
 
@@ -159,7 +160,8 @@ type MessageServiceServer interface {
 	// Checks a message and says what it would cost, without sending it.
 	EstimateMessage(context.Context, *SendMessageRequest) (*MessageEstimate, error)
 	// Follows new and changed messages. Over HTTP, a client that accepts
-	// text/event-stream gets server-sent events.
+	// text/event-stream gets server-sent events. A cursor that is too old, or
+	// from another store, gets FAILED_PRECONDITION.
 	StreamEvents(*StreamEventsRequest, grpc.ServerStreamingServer[Event]) error
 	mustEmbedUnimplementedMessageServiceServer()
 }
