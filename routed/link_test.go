@@ -64,7 +64,7 @@ func TestEveryFrameGetsAFinalReport(t *testing.T) {
 		"report lost":     {func(r *rig) { r.syncd.set(func() { r.syncd.mute = true }); r.transmit("a") }, "report was lost"},
 		"frame refused":   {func(r *rig) { r.transmit("") }, "syncd refused it: frame.data"},
 		"syncd restarted": {func(r *rig) { holdOne(r); r.startSyncd() }, "syncd"},
-		"syncd died":      {holdOne, "does not answer"},
+		"syncd died":      {holdOne, "syncd does not answer"},
 		"syncd away":      {func(r *rig) { r.stopSyncd(); r.transmit("a") }, "does not answer"},
 	} {
 		// The cases mostly wait, so all run at once whatever the number of cores.

@@ -35,18 +35,18 @@ func Run(ctx context.Context, env daemon.Env, settings Settings) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, store.Close()) }()
 	n, err := newNode(env, settings, key, store)
 	if err != nil {
-		return err
+		return errors.Join(err, store.Abandon())
 	}
+	defer func() { err = errors.Join(err, store.Close()) }()
 
 	syncd, err := rpc.Dial(env.RPC(), env.Addresses.Syncd)
 	if err != nil {
 		return fmt.Errorf("syncd: %w", err)
 	}
 	defer syncd.Close()
-	n.syncd = link.NewSyncd(larchv1.NewSyncdServiceClient(syncd), env.Bus, daemon.NewRand().Uint64()|1, env.Log, n.events)
+	n.syncd = link.NewSyncd(syncd, env.Bus, daemon.NewRand().Uint64()|1, env.Log, n.events)
 	if env.Protocol.UsesDirectory {
 		dhtd, err := rpc.Dial(env.RPC(), env.Addresses.Dhtd)
 		if err != nil {

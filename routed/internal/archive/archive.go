@@ -113,6 +113,9 @@ func (a *Archive) Close() error {
 	return a.keeper.Close()
 }
 
+// Abandon closes the store without writing to it.
+func (a *Archive) Abandon() error { return a.keeper.Abandon() }
+
 // Now reads the clock that routers are given.
 func (a *Archive) Now() mesh.Instant { return a.keeper.Now() }
 

@@ -10,7 +10,9 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 
@@ -39,6 +41,7 @@ const (
 // Syncd is the way to the radio. It sees to it that every frame gets exactly one
 // final report. It is safe for concurrent use.
 type Syncd struct {
+	conn    *grpc.ClientConn
 	client  larchv1.SyncdServiceClient
 	bus     *bus.Conn
 	log     *slog.Logger
@@ -78,10 +81,10 @@ type flight struct {
 	reason string
 }
 
-// NewSyncd returns a link that delivers Heard, FrameReport and Link to events.
-func NewSyncd(client larchv1.SyncdServiceClient, conn *bus.Conn, session uint64, log *slog.Logger, events chan<- core.Event) *Syncd {
+// NewSyncd returns a link that delivers Heard, FrameReport and Link to router.
+func NewSyncd(conn *grpc.ClientConn, events *bus.Conn, session uint64, log *slog.Logger, router chan<- core.Event) *Syncd {
 	return &Syncd{
-		client: client, bus: conn, log: log, session: session, events: events,
+		conn: conn, client: larchv1.NewSyncdServiceClient(conn), bus: events, log: log, session: session, events: router,
 		nudge: make(chan struct{}, 1), frames: make(map[core.FrameID]*flight), problem: "syncd has not answered yet",
 	}
 }
@@ -202,15 +205,10 @@ func (s *Syncd) attach(ctx context.Context) {
 	if ctx.Err() != nil {
 		return
 	}
-	switch link := convert.LinkFromProto(response.GetLink()); {
-	case err != nil:
-		s.setProblem("syncd does not answer", err)
-	case link != s.link && Usable(link):
+	s.setProblem(err)
+	if link := convert.LinkFromProto(response.GetLink()); link != s.link && Usable(link) {
 		s.link = link
 		deliver(ctx, s.events, link)
-		fallthrough
-	default:
-		s.setProblem("", nil)
 	}
 	for _, report := range s.settle(response) {
 		deliver(ctx, s.events, report)
@@ -222,8 +220,15 @@ func Usable(link core.Link) bool {
 	return link.Modem.Validate() == nil && link.MaxFrame > 0 && link.Duty > 0
 }
 
-func (s *Syncd) setProblem(problem string, cause error) {
-	if problem == "" && !s.bus.Connected() {
+// setProblem takes the outcome of a call.
+func (s *Syncd) setProblem(cause error) {
+	var problem string
+	switch {
+	case cause != nil && (s.conn.GetState() != connectivity.Ready || status.Code(cause) == codes.DeadlineExceeded):
+		problem = "syncd does not answer"
+	case cause != nil:
+		problem = "syncd is not ready: " + status.Convert(cause).Message()
+	case !s.bus.Connected():
 		// Sending without hearing reports or answers would only repeat each frame.
 		problem = "the bus is away"
 	}
@@ -299,7 +304,7 @@ func (s *Syncd) callNext(ctx context.Context) bool {
 	}
 	refused := status.Code(err) == codes.InvalidArgument || status.Code(err) == codes.ResourceExhausted
 	if err != nil && !refused && ctx.Err() == nil {
-		s.setProblem("syncd does not answer", err)
+		s.setProblem(err)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,0 +1,262 @@
+package routed
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+	"google.golang.org/grpc/codes"
+
+	"github.com/larchmesh/larch/mesh/core"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+)
+
+// wantOutage checks a running node through a time in which its disk refuses writes.
+func wantOutage(r *rig, begin func() (end func()), code codes.Code, words string) {
+	t := r.t
+	waiting := r.send(text("2", "before"))
+	r.await(waiting.GetId(), sent)
+	stream := r.follow("")
+	end := begin()
+
+	// The store may have a few spare pages, but not this many.
+	large := text("2", strings.Repeat("x", 65536))
+	large.IdempotencyKey = "k"
+	_, err := r.messages.SendMessage(r.ctx(), large)
+	wantRefusal(t, err, code, words)
+	_, err = r.messages.CancelMessage(r.ctx(), &larchv1.CancelMessageRequest{Id: waiting.GetId()})
+	wantRefusal(t, err, code, words)
+	_, err = larchv1.NewGroupServiceClient(r.conn).CreateGroup(r.ctx(), &larchv1.CreateGroupRequest{Name: "a"})
+	wantRefusal(t, err, code, words)
+	r.arrive(incoming("0x0002", "lost"), core.Save{Key: "seen", Value: []byte("lost")})
+	r.confirm(waiting.GetId())
+	r.play(func(router *toy) core.Output {
+		return core.Output{Saves: []core.Save{{Key: "kept", Value: []byte("yes")}}, Send: []core.Frame{router.frame("relayed")}}
+	})
+	r.awaitCall("relayed")
+	if r.serving() || !r.warns(words) || slices.Contains(r.syncd.calls.all(), "receipt") || len(r.list(nil)) != 1 ||
+		!slices.Equal(seen[core.Stored](r), []core.Stored{{OK: false}}) {
+		t.Errorf("in the outage: serving %t, warnings %q, frames %q, messages %d", r.serving(), r.node().GetWarnings(), r.syncd.calls.all(), len(r.list(nil)))
+	}
+
+	end()
+	eventually(t, "recovery, unprompted", r.serving)
+	if m := must(stream.Recv()).GetMessage(); m.GetId() != waiting.GetId() || m.GetState() != delivered {
+		t.Errorf("the first event afterwards is %v", m)
+	}
+	r.send(large)
+	r.arrive(incoming("0x0002", "after"))
+	r.awaitCall("receipt")
+	if r.restart(); r.saved() != "kept=yes" || len(r.list(nil)) != 3 {
+		t.Errorf("afterwards: saves %q and %d messages", r.saved(), len(r.list(nil)))
+	}
+}
+
+// forbidWrites swaps routed's descriptor of its store for one that can only read.
+func (r *rig) forbidWrites() (allow func()) {
+	for _, link := range must(filepath.Glob("/proc/self/fd/*")) {
+		if target, _ := os.Readlink(link); target == r.path(storeFile) {
+			fd := must(strconv.Atoi(filepath.Base(link)))
+			original, readOnly := must(unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)), must(os.Open(target))
+			defer readOnly.Close()
+			must(0, unix.Dup3(int(readOnly.Fd()), fd, unix.O_CLOEXEC))
+			return func() { must(0, errors.Join(unix.Dup3(original, fd, unix.O_CLOEXEC), unix.Close(original))) }
+		}
+	}
+	r.t.Skip("the store's descriptor is not in /proc/self/fd")
+	return nil
+}
+
+func TestDiskTurnsReadOnly(t *testing.T) {
+	r := running(t)
+	wantOutage(r, r.forbidWrites, codes.Unavailable, "read-only")
+}
+
+// onSmallDisk returns a rig whose data folder is a real file system of 4 MiB. For
+// that it runs the test again in a mount namespace of its own, and returns nil.
+func onSmallDisk(t *testing.T) *rig {
+	t.Parallel()
+	const inside = "LARCH_TEST_OWN_MOUNTS"
+	if os.Getenv(inside) != "" {
+		r := newRig(t)
+		must(0, os.Mkdir(r.env.DataDir, 0o700))
+		if err := unix.Mount("tmpfs", r.env.DataDir, "tmpfs", 0, "size=4m"); err != nil {
+			t.Skipf("cannot mount a tmpfs: %v", err)
+		}
+		t.Cleanup(func() { _ = unix.Unmount(r.env.DataDir, unix.MNT_DETACH) })
+		r.startSyncd()
+		r.start()
+		return r
+	}
+	child := exec.CommandContext(t.Context(), os.Args[0], "-test.v", "-test.timeout=3m", "-test.run=^"+t.Name()+"$")
+	child.Env, child.SysProcAttr = append(os.Environ(), inside+"=1"), &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	if os.Getuid() != 0 {
+		child.SysProcAttr.Cloneflags = syscall.CLONE_NEWUSER
+		child.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}
+		child.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}}
+	}
+	output, err := child.CombinedOutput()
+	switch {
+	case child.Process == nil || bytes.Contains(output, []byte("--- SKIP")):
+		t.Skipf("needs a mount namespace with a tmpfs: %v %s", err, output)
+	case err != nil:
+		t.Errorf("%v:\n%s", err, output)
+	}
+	return nil
+}
+
+func TestDiskFillsUp(t *testing.T) {
+	r := onSmallDisk(t)
+	if r == nil {
+		return
+	}
+	wantOutage(r, func() func() {
+		if err := os.WriteFile(r.path("filler"), make([]byte, 4<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
+			t.Fatalf("filling the disk: %v", err)
+		}
+		return func() { must(0, os.Remove(r.path("filler"))) }
+	}, codes.ResourceExhausted, "the disk is full")
+}
+
+func TestStartOnAReadOnlyDisk(t *testing.T) {
+	r := onSmallDisk(t)
+	if r == nil {
+		return
+	}
+	r.arrive(incoming("0x0002", "before"))
+	r.stop()
+	must(0, unix.Mount("", r.env.DataDir, "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
+	r.start()
+	_, err := r.messages.SendMessage(r.ctx(), text("2", "a"))
+	wantRefusal(t, err, codes.Unavailable, "read-only file system")
+	r.transmit("relayed")
+	r.awaitCall("relayed")
+	if r.serving() || len(r.list(nil)) != 1 {
+		t.Errorf("serving: %t; messages: %v", r.serving(), r.list(nil))
+	}
+	must(0, unix.Mount("", r.env.DataDir, "", unix.MS_REMOUNT, ""))
+	eventually(t, "recovery", r.serving)
+	r.await(r.send(text("2", "a")).GetId(), sent)
+}
+
+func (r *rig) files() map[string]string {
+	files := make(map[string]string)
+	for _, entry := range must(os.ReadDir(r.env.DataDir)) {
+		files[entry.Name()] = string(must(os.ReadFile(r.path(entry.Name()))))
+	}
+	return files
+}
+
+func TestDamageIsReportedAndNothingReplaced(t *testing.T) {
+	r, stranger := running(t), newRig(t)
+	r.send(text("2", "precious"))
+	r.stop()
+	stranger.start()
+	whole := r.files()
+	if mode := must(os.Stat(r.path(identityFile))).Mode(); mode != 0o600 || len(whole) != 2 {
+		t.Errorf("the identity has mode %v, among %d files", mode, len(whole))
+	}
+	const missing = "missing"
+	for _, c := range []struct{ file, content, words string }{
+		{identityFile, missing, "routed.key is missing"},
+		{identityFile, "", "routed.key is damaged"},
+		{identityFile, whole[identityFile][:60], "routed.key is damaged"},
+		{identityFile, stranger.files()[identityFile], "routed.key is damaged or another node's"},
+		{storeFile, "", "routed.db: the store is damaged"},
+		{storeFile, whole[storeFile][:3*os.Getpagesize()], "routed.db: the store is damaged"},
+		{storeFile, strings.ReplaceAll(whole[storeFile], "precious", "previous"), "routed.db: the store is damaged"},
+		{storeFile, strings.ReplaceAll(whole[storeFile], "format\x00\x00\x00\x00\x00\x00\x00\x01", "format\x00\x00\x00\x00\x00\x00\x00\x02"), "newer release"},
+	} {
+		must(0, os.WriteFile(r.path(c.file), []byte(c.content), 0o600))
+		if c.content == missing {
+			must(0, os.Remove(r.path(c.file)))
+		}
+		before := fmt.Sprint(r.files())
+		if err := Run(r.ctx(), r.env, r.settings); err == nil || !strings.Contains(err.Error(), c.words) || fmt.Sprint(r.files()) != before {
+			t.Errorf("got %v, want %q; files untouched: %t", err, c.words, fmt.Sprint(r.files()) == before)
+		}
+		must(0, os.WriteFile(r.path(c.file), []byte(whole[c.file]), 0o600))
+	}
+	if r.start(); len(r.list(nil)) != 1 {
+		t.Error("the whole files did not bring the message back")
+	}
+}
+
+func TestWritesOnlyWhatAFrameDependsOn(t *testing.T) {
+	r := running(t)
+	r.output(core.Output{Saves: []core.Save{{Key: "a", Value: []byte("can wait")}}})
+	if r.onDisk("can wait") {
+		t.Error("a save that nothing followed cost a write")
+	}
+	r.transmit("pulse")
+	if r.awaitCall("pulse"); !r.onDisk("can wait") {
+		t.Error("a frame left before an earlier save was on disk")
+	}
+	before := r.files()[storeFile]
+	for i := range 20 {
+		r.output(core.Output{Saves: []core.Save{{Key: "a", Value: []byte("can wait")}, {Key: "never there"}}})
+		r.transmit(fmt.Sprint("relayed ", i))
+	}
+	if r.awaitCall("relayed 19"); r.files()[storeFile] != before {
+		t.Error("relaying wrote to the disk")
+	}
+}
+
+func TestSnapshotIsConsistentUnderTraffic(t *testing.T) {
+	r := running(t)
+	const count = 20
+	for i := range count {
+		r.arrive(incoming("0x0002", strings.Repeat("x", 65536)), core.Save{Key: "count", Value: fmt.Append(nil, i+1)})
+	}
+	r.output(core.Output{Saves: []core.Save{{Key: "unwritten", Value: []byte("1")}}})
+	stream := must(r.routed.Snapshot(r.ctx(), &larchv1.SnapshotRequest{}))
+	files := make(map[string][]byte)
+	for chunks := 0; ; chunks++ {
+		chunk, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		must(0, err)
+		if files[chunk.GetFile()] = append(files[chunk.GetFile()], chunk.GetData()...); chunks > 0 && chunks < 10 {
+			r.arrive(incoming("0x0002", strings.Repeat("y", 65536)), core.Save{Key: "count", Value: []byte("later")})
+		}
+	}
+	restored := newRig(t)
+	must(0, os.Mkdir(restored.env.DataDir, 0o700))
+	for name, content := range files {
+		must(0, os.WriteFile(restored.path(name), content, 0o644))
+	}
+	restored.start()
+	first := must(restored.messages.ListMessages(r.ctx(), nil))
+	all := append(first.GetMessages(), restored.list(&larchv1.ListMessagesRequest{PageToken: first.GetNextPageToken()})...)
+	if len(all) != count || restored.saved() != "count=20 unwritten=1" || !bytes.Equal(restored.node().GetPublicKey(), r.node().GetPublicKey()) ||
+		must(os.Stat(restored.path(identityFile))).Mode() != 0o600 {
+		t.Errorf("restored %d messages and saves %q", len(all), restored.saved())
+	}
+}
+
+func TestRetentionSettingIsEnforced(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.settings.retentionMessages = 2
+	r.start()
+	cursor := must(r.messages.ListMessages(r.ctx(), nil)).GetCursor()
+	for i := range 5 {
+		r.arrive(incoming("0x0002", fmt.Sprint(i)))
+	}
+	if kept := r.list(nil); len(kept) != 2 || kept[1].GetText() != "3" {
+		t.Errorf("kept %v", kept)
+	}
+	_, err := r.follow(cursor).Recv()
+	wantRefusal(t, err, codes.FailedPrecondition, "too old")
+}
