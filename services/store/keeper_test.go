@@ -163,3 +163,20 @@ func TestIdleDayWritesLittle(t *testing.T) {
 		t.Errorf("an idle day wrote %d pages", pages)
 	}
 }
+
+func TestClockAloneWritesLittle(t *testing.T) {
+	b := newBoard(t)
+	k := b.open("a")
+	defer k.Close()
+	must(0, k.Commit(nil, nil))
+	before, commits := k.db.Stats(), int64(0)
+	for end := k.Now().Add(24 * time.Hour); k.Due() <= end; commits++ {
+		b.pass(k.Due().Sub(k.Now()))
+		must(0, k.Commit(nil, nil))
+	}
+	after := k.db.Stats()
+	pages := (after.TxStats.GetPageAlloc()-before.TxStats.GetPageAlloc())/int64(os.Getpagesize()) + commits
+	if t.Logf("%d commits wrote %d pages", commits, pages); pages*4096 > 2e6 {
+		t.Error("that is over 2 MB")
+	}
+}
