@@ -246,6 +246,9 @@ func (r *router) report(report core.FrameReport) {
 		r.counters[framesRelayed]++
 	}
 	e.state = stateSent
+	if e.round != nil && !e.repeatable() {
+		r.markReached(e)
+	}
 	r.noteProbeSent(e)
 	r.tell(e, "waiting to hear it relayed or confirmed")
 }

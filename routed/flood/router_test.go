@@ -101,6 +101,16 @@ func TestMessagesWithoutAnAckEndWhenRelayed(t *testing.T) {
 	}
 }
 
+func TestBroadcastIsNotSentAgainAfterARestart(t *testing.T) {
+	b, m := newBench(t, "0x0001"), text("broadcast", "hello", false)
+	b.send(m)
+	b.restart()
+	b.step(core.Submit{Message: m, Token: b.last().Token})
+	if b.wantSent(1); !b.last().Final {
+		t.Errorf("progress %+v", b.last())
+	}
+}
+
 func TestCancelStopsRepeats(t *testing.T) {
 	b := newBench(t, "0x0001")
 	b.send(text("0x0002", "hello", true))

@@ -133,6 +133,12 @@ func (r *router) submit(submit core.Submit) {
 		r.out.Progress = append(r.out.Progress, core.Progress{ID: message.GetId(), State: larchv1.MessageState_MESSAGE_STATE_FAILED, Reason: err.Error()})
 		return
 	}
+	if t.reached && !f.repeatable() {
+		r.out.Progress = append(r.out.Progress, core.Progress{
+			ID: message.GetId(), State: larchv1.MessageState_MESSAGE_STATE_SENT, Final: true, Reason: "its sends were cut short, and a later one could show twice",
+		})
+		return
+	}
 	if _, known := r.awaited.get(f.frameKey); !known && f.to != everyone {
 		value := append(binary.BigEndian.AppendUint16(nil, uint16(f.to)), message.GetId()...)
 		r.out.Saves = append(r.out.Saves, r.awaited.saves(f.frameKey, value)...)
@@ -169,6 +175,10 @@ func (r *router) startRound(e *entry) {
 	e.round.held, e.sends = false, 0
 	r.schedule(e, 0)
 }
+
+// repeatable is false for what gets a single round: a device soon forgets a
+// broadcast, and late readings would pass for fresh ones.
+func (f frame) repeatable() bool { return f.kind.isText() && f.to != everyone }
 
 // mayRepeat reports whether a device that has the message would still know it.
 func (r *router) mayRepeat(e *entry) bool {
@@ -223,7 +233,7 @@ func (r *router) endRound(e *entry) {
 	}
 	r.enter(e, next, mesh.Never)
 	switch {
-	case !r.settings.GetRetry() || !e.kind.isText() || e.to == everyone:
+	case !r.settings.GetRetry() || !e.repeatable():
 		r.fail(e, news.Reason)
 	case !r.mayRepeat(e):
 		r.fail(e, news.Reason+reasonForgotten)

@@ -38,12 +38,12 @@ type numericSetting struct {
 
 func numericSettings() []numericSetting {
 	return []numericSetting{
-		{"resend-count", "resend_count", 1, 20, 5, "how often a frame is sent in all, unless it is heard relayed"},
-		{"resend-timeout", "resend_timeout_seconds", 1, 20, 8, "seconds between the sends of a frame"},
-		{"ack-wait", "ack_wait_seconds", 1, 300, 60, "seconds to wait for an ACK once a message was relayed"},
-		{"delete-wait", "delete_wait_seconds", 1, 3600, 120, "seconds that a finished frame's id is remembered"},
-		{"max-hop", "max_hop", 0, math.MaxUint8, 5, "the most relays that a message without a hop limit may pass"},
-		{"sensor-ttl", "sensor_ttl_seconds", 1, math.MaxUint16, 50, "seconds that readings without an expiry may travel"},
+		{"resend-count", "resend_count", 1, 20, 5, "the `number` of times that a frame is sent, unless it is heard relayed"},
+		{"resend-timeout", "resend_timeout_seconds", 1, 20, 8, "`seconds` between the sends of a frame"},
+		{"ack-wait", "ack_wait_seconds", 1, 300, 60, "`seconds` to wait for an ACK once a message was relayed"},
+		{"delete-wait", "delete_wait_seconds", 1, 3600, 120, "`seconds` that a finished frame's id is remembered"},
+		{"max-hop", "max_hop", 0, math.MaxUint8, 5, "the most `relays` that a message without a hop limit may pass"},
+		{"sensor-ttl", "sensor_ttl_seconds", 1, math.MaxUint16, 50, "`seconds` that readings without an expiry may travel"},
 	}
 }
 
@@ -58,9 +58,6 @@ type numberFlag struct {
 }
 
 func (n *numberFlag) String() string { return fmt.Sprint(n.value) }
-
-// Type names the value in the command line's help.
-func (n *numberFlag) Type() string { return "int" }
 
 func (n *numberFlag) Set(text string) error {
 	text = strings.TrimSpace(text)
