@@ -27,8 +27,11 @@ import (
 const (
 	maxHeaderBytes = 32 << 10
 	headerTimeout  = 10 * time.Second
+	bodyTimeout    = 30 * time.Second
 	idleTimeout    = 2 * time.Minute
-	stopGrace      = 500 * time.Millisecond
+	// answerTimeout outlasts a traceroute on the slowest modem. Streams renew it.
+	answerTimeout = 30 * time.Minute
+	stopGrace     = 500 * time.Millisecond
 )
 
 // A mount adds a part to a gateway that is about to serve.
@@ -125,7 +128,7 @@ func (s *server) serveGRPC(ports *ports) {
 func (s *server) serveHTTP(ports *ports) {
 	server := &http.Server{
 		Handler: s.traced(http.HandlerFunc(s.route)), TLSConfig: ports.tls.Clone(),
-		MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout,
+		MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: headerTimeout, WriteTimeout: answerTimeout, IdleTimeout: idleTimeout,
 		// Any stranger can cause these, with a failed handshake.
 		ErrorLog:    slog.NewLogLogger(s.env.Log.Handler(), slog.LevelDebug),
 		BaseContext: func(net.Listener) context.Context { return s.ctx },

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
 	"go.opentelemetry.io/otel/metric/noop"
@@ -32,8 +33,13 @@ func (s *server) handleGet(path string, need access.Need, handler http.HandlerFu
 	}))
 }
 
-// route answers what no part has mounted.
+// route bounds the time that a body may take, and answers what no part has mounted.
 func (s *server) route(w http.ResponseWriter, r *http.Request) {
+	if r.ContentLength != 0 {
+		// net/http waits even for the body of a refused request. It lifts the
+		// deadline itself once the body has arrived.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTimeout))
+	}
 	if _, pattern := s.mux.Handler(r); pattern != "" {
 		s.mux.ServeHTTP(w, r)
 		return

@@ -55,6 +55,9 @@ func TestNoServiceImportsAnother(t *testing.T) {
 		}
 		for _, spec := range file.Imports {
 			target, ours := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), "github.com/larchmesh/larch/")
+			if target == "services/reference" && strings.HasSuffix(path, "_test.go") {
+				continue // any test may look for reference data
+			}
 			if to, _, _ := strings.Cut(target, "/"); ours && to != from && !slices.Contains(allowed, to) {
 				t.Errorf("%s imports %s, but %s may import only %v", path, target, from, allowed)
 			}

@@ -74,7 +74,7 @@ type Router struct {
 }
 
 // Add makes a service public. Its methods are passed on to backend, until Handle
-// or HandleStream says otherwise; with a nil backend, each needs a handler.
+// says otherwise; with a nil backend, each needs a handler.
 func (r *Router) Add(service *grpc.ServiceDesc, backend *Backend) {
 	if r.methods == nil {
 		r.methods = map[string]*Method{}

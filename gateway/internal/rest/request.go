@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
-	"time"
 	"unicode/utf8"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -19,11 +18,8 @@ import (
 	"github.com/larchmesh/larch/services/rpc"
 )
 
-// bodyTimeout ends a request whose body trickles in.
-const bodyTimeout = 30 * time.Second
-
-// ReadBody returns a request's body, within the bounds on size and time. Its
-// error is for WriteError.
+// ReadBody returns a request's body, within the bound on its size. Its error is
+// for WriteError.
 func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	tooLarge := func() error {
 		return withHTTPStatus(http.StatusRequestEntityTooLarge,
@@ -32,8 +28,6 @@ func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	if r.ContentLength > rpc.MaxRequestBytes {
 		return nil, tooLarge()
 	}
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(bodyTimeout)) // not every writer has deadlines
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, rpc.MaxRequestBytes))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return nil, tooLarge()
@@ -41,7 +35,6 @@ func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	if err != nil {
 		return nil, api.Invalid("body", "it did not arrive whole: %v", err)
 	}
-	_ = control.SetReadDeadline(time.Time{})
 	return bytes.TrimPrefix(body, []byte("\uFEFF")), nil
 }
 
