@@ -247,3 +247,20 @@ func TestHubGivesTheSameBytesForTheSameSeed(t *testing.T) {
 		t.Error("two runs differ")
 	}
 }
+
+func TestHubFinishesLargeCommandsThatOutlastTheDutyAllowance(t *testing.T) {
+	t.Parallel()
+	s := hubLine(4)
+	s.Duty, s.Loss = 0.01, 0.1
+	m := hubStart(t, s, 1)
+	m.form(time.Hour)
+	first, second := m.send(0, hubData("3", 6398)), m.send(0, hubData("3", 6397))
+	m.until(2*time.Hour, "the duty limit to be named", func() bool {
+		return strings.Contains(m.Node(0).Message(first).GetReason()+m.Node(0).Message(second).GetReason(), "duty limit")
+	})
+	m.await(0, first, 8*time.Hour)
+	m.await(0, second, 8*time.Hour)
+	if got := len(m.Node(3).Inbox()); got != 2 {
+		t.Errorf("%d messages arrived, want 2", got)
+	}
+}

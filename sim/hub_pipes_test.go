@@ -274,6 +274,18 @@ func TestHubOnPipesReconnectsToABetterParent(t *testing.T) {
 	c.nodes[1].deliver(c.nodes[2], 5)
 }
 
+func BenchmarkHubLargestCommandOnPipes(b *testing.B) {
+	var took time.Duration
+	for seed := range b.N {
+		s := hubLine(5)
+		s.Loss = 0.1
+		c := hubStartChips(b, s, uint64(seed))
+		c.form(5 * time.Minute)
+		took += c.nodes[0].deliver(c.nodes[4], 6398)
+	}
+	b.ReportMetric(took.Seconds()/float64(b.N), "delivered-s")
+}
+
 func BenchmarkHubRegistrationOnPipes(b *testing.B) {
 	for _, reach := range []float64{2.3, 99} {
 		b.Run(fmt.Sprintf("reach=%g", reach), func(b *testing.B) {
