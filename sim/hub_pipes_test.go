@@ -287,11 +287,14 @@ func BenchmarkHubLargestCommandOnPipes(b *testing.B) {
 }
 
 func BenchmarkHubRegistrationOnPipes(b *testing.B) {
-	for _, reach := range []float64{2.3, 99} {
-		b.Run(fmt.Sprintf("reach=%g", reach), func(b *testing.B) {
+	for _, field := range []struct {
+		endpoints int
+		reach     float64
+	}{{254, 2.3}, {64, 99}} {
+		b.Run(fmt.Sprintf("endpoints=%d,reach=%g", field.endpoints, field.reach), func(b *testing.B) {
 			var took time.Duration
 			for seed := range b.N {
-				took += hubStartChips(b, hubField(255, reach), uint64(seed)).form(30 * time.Minute)
+				took += hubStartChips(b, hubField(1+field.endpoints, field.reach), uint64(seed)).form(30 * time.Minute)
 			}
 			b.ReportMetric(took.Seconds()/float64(b.N), "formed-s")
 		})

@@ -245,6 +245,15 @@ func TestHubEndpointsKeepTheirIDsAcrossRestarts(t *testing.T) {
 	}
 }
 
+func TestHubFormsPromptlyOnALossyLine(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(100) {
+		s := hubLine(5)
+		s.Loss = 0.1
+		hubStart(t, s, seed).form(5 * time.Minute)
+	}
+}
+
 func TestHubPassesOverAParentThatFailsItsTest(t *testing.T) {
 	t.Parallel()
 	m := hubStart(t, scenario.FromEdges(3, [2]int{0, 1}, [2]int{1, 2}, [2]int{0, 2}), 1)

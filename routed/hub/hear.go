@@ -60,6 +60,9 @@ func (r *router) hearPipe(heard core.Heard) {
 
 func (r *router) noteHeard(id uint8, signal mesh.Signal) {
 	if n := &r.neighbors[id]; id != nobody && id != r.linkID() {
+		if !n.known {
+			r.hurrySearch()
+		}
 		n.known, n.heard, n.signal = true, r.now, signal
 	}
 }

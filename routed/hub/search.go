@@ -51,6 +51,7 @@ type search struct {
 	pingSent   mesh.Instant
 	tries      int
 	failures   int
+	doublings  int // of the pause between searches; news of a possible parent resets it
 	yielded    int
 	refused    bool      // by the hub, which is unlikely to relent soon
 	shunned    [256]bool // let a registration go unanswered
@@ -159,6 +160,7 @@ func (r *router) onOffer(b registration, signal mesh.Signal) {
 		b.ID == r.id || b.ID == r.parent || r.routes[b.ID].valid || r.joined() && b.Extra >= r.levelToBeat() {
 		return
 	}
+	r.noteHeard(b.ID, signal)
 	s.candidates = append(s.candidates, candidate{id: b.ID, level: b.Extra, snr: signal.SNR})
 	r.rankCandidates()
 	s.candidates = s.candidates[:min(len(s.candidates), maxCandidates)]
@@ -343,6 +345,7 @@ func (r *router) searchFailed(why string) {
 		if !s.refused {
 			s.problem = why
 		}
+		s.doublings = min(s.doublings+1, 12)
 		if s.failures++; s.failures >= keepChildrenFor {
 			r.releaseChildren()
 		}
@@ -362,7 +365,7 @@ func (r *router) rest() {
 		if r.timing.pipes {
 			longest *= unseenCrowd
 		}
-		pause = max(min(r.timing.hops(8<<min(s.failures, 12)), longest), r.crowdPause())
+		pause = max(min(r.timing.hops(8<<s.doublings), longest), r.crowdPause())
 	}
 	s.due = r.after(r.about(pause))
 }
@@ -379,7 +382,9 @@ func (r *router) noteSearcher(b registration) {
 
 // hurrySearch brings the next search forward, as there may be a parent now.
 func (r *router) hurrySearch() {
-	if s := &r.search; !r.joined() && s.phase == resting && !s.refused && s.due > r.now.Add(r.crowdPause()) {
+	s := &r.search
+	s.doublings = 0
+	if !r.joined() && s.phase == resting && !s.refused && s.due > r.now.Add(r.crowdPause()) {
 		s.due = r.after(r.upTo(r.crowdPause()))
 	}
 }
