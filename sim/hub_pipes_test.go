@@ -232,7 +232,7 @@ func TestHubOnPipesFillsSixPipesAndRecoversFromALostRelay(t *testing.T) {
 	c := hubStartChips(t, hubField(32, 99), 1)
 	c.form(10 * time.Minute)
 	relay := slices.MaxFunc(c.nodes[1:], func(a, b *hubChip) int {
-		return cmp.Compare(len(a.topology().GetNeighbors()), len(b.topology().GetNeighbors()))
+		return cmp.Compare(len(a.topology().GetRoutes()), len(b.topology().GetRoutes()))
 	})
 	if len(relay.pipes) != 6 || slices.ContainsFunc(relay.pipes, func(p core.Pipe) bool { return p[0] == 255 }) {
 		t.Fatalf("the busiest relay listens on %x, want its parent and five children", relay.pipes)
