@@ -93,7 +93,9 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) error {
 	impatience := time.AfterFunc(stopGrace, s.Stop)
 	defer impatience.Stop()
 	s.GracefulStop()
-	<-served
+	if err := <-served; !errors.Is(err, grpc.ErrServerStopped) { // stopped before it began
+		return err
+	}
 	return nil
 }
 
