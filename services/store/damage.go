@@ -1,10 +1,8 @@
 package store
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"os"
 	"runtime/debug"
 
@@ -43,12 +41,9 @@ func check(tx *bbolt.Tx, file *os.File) error {
 	}
 	// Check trusts a page's length, follows loops, and runs on a goroutine of its
 	// own, where a fault would end the process. So all that is ruled out first.
-	reached, err := checkPages(tx, file)
-	if err != nil {
-		return err
-	}
-	if err := touch(tx.Cursor().Bucket(), reached); err != nil {
-		return err
+	trees := treeCheck{tx: tx, file: file, pageSize: int64(tx.DB().Info().PageSize), reached: make(map[uint64]bool)}
+	if err := trees.run(); err != nil {
+		return fmt.Errorf("%w (%w)", ErrDamaged, err)
 	}
 	for problem := range tx.Check() {
 		if err == nil {
@@ -56,76 +51,4 @@ func check(tx *bbolt.Tx, file *os.File) error {
 		}
 	}
 	return err
-}
-
-// A pageSet holds the pages that something points to.
-type pageSet map[uint64]bool
-
-func (s pageSet) reach(id uint64) error {
-	if s[id] {
-		return fmt.Errorf("%w (page %d is in two places)", ErrDamaged, id)
-	}
-	s[id] = true
-	return nil
-}
-
-// checkPages sees that every page ends within the store, and has only one parent.
-func checkPages(tx *bbolt.Tx, file *os.File) (pageSet, error) {
-	// In bbolt's file format 2, a branch has a header and then an entry for each
-	// child: its key's distance and length, and its page's number.
-	const firstPage, headerBytes, entryBytes, keyLengthAt, childAt = 2, 16, 16, 4, 8
-	pageSize, reached := tx.DB().Info().PageSize, make(pageSet)
-	pages := int(tx.Size() / int64(pageSize))
-	for id := firstPage; id < pages; id++ {
-		page, err := tx.Page(id)
-		if err != nil {
-			return nil, err
-		}
-		if page.Type == "free" {
-			continue
-		}
-		if page.OverflowCount < 0 || page.OverflowCount >= pages-id || page.Type == "branch" && page.Count == 0 {
-			return nil, fmt.Errorf("%w (page %d has an impossible size)", ErrDamaged, id)
-		}
-		if page.Type == "branch" {
-			entries := make([]byte, page.Count*entryBytes)
-			if _, err := file.ReadAt(entries, int64(id)*int64(pageSize)+headerBytes); err != nil {
-				return nil, fmt.Errorf("%w (page %d: %w)", ErrDamaged, id, err)
-			}
-			for at := 0; at < len(entries); at += entryBytes {
-				entry := entries[at:]
-				keyEnd := int64(headerBytes+at) + int64(binary.NativeEndian.Uint32(entry)) + int64(binary.NativeEndian.Uint32(entry[keyLengthAt:]))
-				if keyEnd > int64(1+page.OverflowCount)*int64(pageSize) {
-					return nil, fmt.Errorf("%w (a key lies outside page %d)", ErrDamaged, id)
-				}
-				if err := reached.reach(binary.NativeEndian.Uint64(entry[childAt:])); err != nil {
-					return nil, err
-				}
-			}
-		}
-		id += page.OverflowCount
-	}
-	return reached, nil
-}
-
-// touch reads every byte of a bucket and of those within it.
-func touch(bucket *bbolt.Bucket, reached pageSet) error {
-	if root := uint64(bucket.Root()); root != 0 { // a small bucket has no page of its own
-		if err := reached.reach(root); err != nil {
-			return err
-		}
-	}
-	cursor := bucket.Cursor()
-	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
-		crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
-		if value != nil {
-			continue
-		}
-		if child := bucket.Bucket(key); child != nil {
-			if err := touch(child, reached); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
