@@ -119,7 +119,7 @@ func TestCancelRetryAndLateReceipt(t *testing.T) {
 	retry := func() (*larchv1.Message, error) {
 		return r.messages.RetryMessage(r.ctx(), &larchv1.RetryMessageRequest{Id: id})
 	}
-	if must(cancel()).GetState() != cancelled || must(cancel()).GetState() != cancelled || len(seen[core.Cancel](r)) != 1 {
+	if first, again := must(cancel()), must(cancel()); first.GetState() != cancelled || again.GetState() != cancelled || len(seen[core.Cancel](r)) != 1 {
 		t.Errorf("after cancelling: %v", r.get(id))
 	}
 	r.restart()

@@ -105,7 +105,7 @@ func TestFailedCommitKeepsOnlyWhatWaited(t *testing.T) {
 
 func TestBacklogIsBounded(t *testing.T) {
 	k := newBoard(t).open("a")
-	defer k.Abandon()
+	defer func() { must(0, k.Abandon()) }()
 	must(0, k.Commit(nil, nil))
 	megabyte := make([]byte, 1<<20)
 	for i := range 100 {
@@ -119,7 +119,7 @@ func TestBacklogIsBounded(t *testing.T) {
 func TestDamageWhileOpenStopsWrites(t *testing.T) {
 	b := newBoard(t)
 	k := b.open("a")
-	defer k.Abandon()
+	defer func() { must(0, k.Abandon()) }()
 	must(0, k.Commit(save("a", "1"), nil))
 	must(0, os.Truncate(b.path, int64(2*os.Getpagesize())))
 	if _, err := k.Saved(); !errors.Is(err, ErrDamaged) {
