@@ -17,6 +17,8 @@ const (
 	powerUpTime = 5 * time.Millisecond
 	// turnaround is the time to start receiving or sending.
 	turnaround = 130 * time.Microsecond
+	// ackMargin brings the wait for an acknowledgement to what RF24 allows.
+	ackMargin = 120 * time.Microsecond
 	// detectorTime is how long after CE rises the power detector is valid.
 	detectorTime = 200 * time.Microsecond
 	// The detector's one bit says whether the signal reaches detectorDBm.
@@ -71,7 +73,7 @@ func (c *chip) Reset() (string, error) {
 
 // Configure rounds the power down to one of the chip's four levels.
 func (c *chip) Configure(modem mesh.Modem) error {
-	c.modem, c.ackTime = modem, turnaround+modem.Airtime(0)
+	c.modem, c.ackTime = modem, turnaround+modem.Airtime(0)+ackMargin
 	c.write(regChannel, c.channel())
 	c.write(regRFSetup, c.rfSetup())
 	c.write(regAutoAck, allPipes)

@@ -6,7 +6,9 @@
 //   - pipes 2 to 5 hold one byte, the first of an address, and share the rest
 //     with pipe 1;
 //   - sending takes over pipe 0, which must be restored or closed afterwards;
-//   - the first byte of every reply is the status;
+//   - addresses go low byte first;
+//   - the first byte of every reply is the status, whose pipe is above 5 when
+//     no frame waits;
 //   - the chip needs 100 ms after its supply comes on, 5 ms after power-up, and
 //     CE high for 10 µs to send.
 //

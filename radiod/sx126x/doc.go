@@ -1,8 +1,7 @@
 // Package sx126x drives Semtech's SX1262 and SX1268 as LoRa radios. Programs
 // open one through package board. It has run only against a model of the chip.
 //
-// Commands follow Semtech's sx126x_driver and the data sheet's chapter 15, whose
-// four errata are all applied.
+// The four errata of the data sheet's chapter 15 are all applied.
 //
 // Confirmed in Semtech's LoRaMac-node (sx1262mbxcas-board.c):
 //   - each command has a chip-select pulse of its own;
@@ -14,6 +13,8 @@
 //   - DIO1 stays high until every mapped flag is cleared: its level is polled;
 //   - the buffer is shared and wraps: a frame is read, from the offset that the
 //     chip gives, before another is loaded;
+//   - after sensing a sender the chip receives one frame or times out: either
+//     way reception is started anew, as it is if the chip is found in standby;
 //   - the DC-DC regulator needs an inductor: the linear one is used;
 //   - the efficient amplifier settings differ between the chips: the one that
 //     covers -9 to 22 dBm on both is used.

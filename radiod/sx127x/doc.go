@@ -9,8 +9,9 @@
 //   - a frame is written to the FIFO in one burst;
 //   - the registers of erratum 2.1, and the power codes of the PA_BOOST pin.
 //
+// Confirmed in copies of that driver: the LoRa bit is changed in sleep.
+//
 // Not confirmed, and so assumed in the way that is safe either way:
-//   - the LoRa bit changes only in sleep: it is changed there, and read back;
 //   - sending and sensing end in standby: reception is always started anew;
 //   - the bits of the modem status: a flag is believed only for a bounded time;
 //   - more than 17 dBm is rated for 1% of the time: beyond that share, frames

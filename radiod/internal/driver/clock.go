@@ -3,8 +3,6 @@ package driver
 import (
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/services/clock"
 )
@@ -21,12 +19,3 @@ type SystemClock struct{}
 
 // Now returns the present instant.
 func (SystemClock) Now() mesh.Instant { return clock.Now() }
-
-// Sleep waits in the kernel, since an idle Go runtime rounds its own timers up
-// to a millisecond.
-func (SystemClock) Sleep(d time.Duration) {
-	for until := clock.Now().Add(d); d > 0; d = until.Sub(clock.Now()) {
-		span := unix.NsecToTimespec(d.Nanoseconds())
-		_ = unix.Nanosleep(&span, nil) // after a signal, the loop sleeps the rest
-	}
-}

@@ -1,7 +1,6 @@
 package host
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -10,7 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 	"periph.io/x/conn/v3/driver/driverreg"
@@ -91,37 +89,6 @@ func (l Linux) GPIOChips() ([]GPIOChip, error) {
 		chips = append(chips, chip)
 	}
 	return chips, nil
-}
-
-func readChip(path string) (label string, holders []string, err error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", nil, err
-	}
-	defer file.Close()
-	var chip unix.GPIOChipInfo
-	if err := ioctl(file, unix.GPIO_GET_CHIPINFO_IOCTL, unsafe.Pointer(&chip)); err != nil {
-		return "", nil, fmt.Errorf("%s is not a GPIO chip: %w", path, err)
-	}
-	holders = make([]string, chip.Lines)
-	for i := range chip.Lines {
-		const used = 1 << 0
-		line := unix.GPIOV2LineInfo{Offset: i}
-		if err := ioctl(file, unix.GPIO_V2_GET_LINEINFO_IOCTL, unsafe.Pointer(&line)); err != nil {
-			return "", nil, fmt.Errorf("reading the lines of %s, which needs Linux 5.10 or later: %w", path, err)
-		}
-		if line.Flags&used != 0 {
-			holders[i] = cmp.Or(unix.ByteSliceToString(line.Consumer[:]), "kernel")
-		}
-	}
-	return cmp.Or(unix.ByteSliceToString(chip.Label[:]), unix.ByteSliceToString(chip.Name[:])), holders, nil
-}
-
-func ioctl(file *os.File, request uintptr, argument unsafe.Pointer) error {
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, file.Fd(), request, uintptr(argument)); errno != 0 {
-		return errno
-	}
-	return nil
 }
 
 // Line goes by label and number: chips change their device from one kernel to
