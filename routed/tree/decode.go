@@ -40,6 +40,7 @@ type fields struct {
 	TreeAddress string        `json:"tree_address,omitempty"`
 	Keys        []uint64      `json:"keys,omitempty"`
 	Children    []childFields `json:"children,omitempty"`
+	Bypasses    []string      `json:"bypasses,omitempty"`
 	Mentions    []string      `json:"mentions,omitempty"`
 
 	Group       string   `json:"group,omitempty"`
@@ -120,6 +121,7 @@ func (f *fields) describe(frame wire.Frame) {
 	case *wire.Packet:
 		if f.Flow, f.Attempt, f.Hop = hex32(frame.Flow), &frame.Attempt, &frame.Hop; frame.Kind().Outbound() {
 			f.Next = hex16(frame.Next)
+			f.flag(frame.Strict, "strict")
 		}
 		f.describeBody(frame.Body)
 	case *wire.Cast:
@@ -151,6 +153,9 @@ func (f *fields) describePulse(p *wire.Pulse) {
 	}
 	for _, c := range t.Children {
 		f.Children = append(f.Children, childFields{hex16(c.Link), c.Slot, c.Share})
+	}
+	for _, b := range t.Bypasses {
+		f.Bypasses = append(f.Bypasses, fmt.Sprintf("%s in %d", b.Path, b.Hops))
 	}
 	f.flag(t.Full, "full")
 	f.flag(t.Guest, "guest")

@@ -17,8 +17,8 @@ const (
 	returningFixedFrom = 2
 	// maxReturns bounds the different replies that one flow carries back.
 	maxReturns = 4
-	// bouncePenalty keeps a packet from the neighbour that sent it back.
-	bouncePenalty = 1000
+	// bypassHops is how many hop times a packet waits for a doubtful bypass.
+	bypassHops = 20
 )
 
 // An inbound is an outbound packet that has come to this node, and the duty to
@@ -27,7 +27,8 @@ type inbound struct {
 	*wire.Packet
 	flow   *flow
 	signal mesh.Signal
-	avoid  *spanning.Neighbor
+	// again means that it has been here before, and is acknowledged already.
+	again bool
 }
 
 func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
@@ -58,22 +59,27 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 	in := inbound{Packet: p, signal: signal}
 	known := r.flows.find(p)
 	if known != nil && (known.place == 0 || known.fingerprint == fingerprint) && r.now.Sub(known.seenAt) < holdHops*r.timing.Hop() {
-		if p.Hop <= known.place || known.bounced || known.next == nil {
+		looped := p.Hop > known.place && known.next != nil && !known.strict
+		if !looped && (!p.Strict || known.strict) {
 			r.repeat(p, known)
 			return
 		}
-		// It has come back, so the neighbour is not where its last Pulse said.
+		// It is here again, so some node is not where its last Pulse said. This node
+		// keeps its earlier place, which cuts the loop out of the way back.
 		r.acknowledge(p, known.trace)
-		r.tree.Outdated(r.now, known.next)
-		known.bounced, in.flow, in.avoid = true, known, known.next
+		if looped && !p.Strict {
+			r.tree.Outdated(r.now, known.next)
+		}
+		known.place, known.strict = min(known.place, p.Hop+1), true
+		in.flow, in.again = known, true
 	}
-	if p.Hop >= maxHops {
+	if p.Hop >= wire.MaxHop {
 		r.counters.undeliverable++
 		r.acknowledge(p, core.TraceID{})
 		return
 	}
 	if in.flow == nil {
-		in.flow = &flow{flowKey: flowKey{p.Flow, p.Attempt}, place: p.Hop + 1, seenAt: r.now, fingerprint: fingerprint}
+		in.flow = &flow{flowKey: flowKey{p.Flow, p.Attempt}, place: p.Hop + 1, seenAt: r.now, fingerprint: fingerprint, strict: p.Strict}
 	}
 	data, isData := p.Body.(*wire.Data)
 	if isData {
@@ -87,7 +93,7 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 		r.reply(&wire.Ack{Attempt: p.Attempt, Hop: p.Hop, Flow: p.Flow, Refused: true}, in.flow.trace)
 		return
 	}
-	if in.avoid == nil {
+	if !in.again {
 		r.flows.add(in.flow)
 	}
 	switch body := p.Body.(type) {
@@ -142,12 +148,15 @@ func priorityOf(data *wire.Data) core.Priority {
 
 // routeData returns the route of a Data packet. direct, if not nil, is the
 // destination itself, for as long as it is a usable neighbour.
-func (r *router) routeData(data *wire.Data, direct *spanning.Neighbor) func(spanning.Penalty) spanning.Choice {
-	return func(penalty spanning.Penalty) spanning.Choice {
+func (r *router) routeData(data *wire.Data, direct *spanning.Neighbor) route {
+	return func(p *packet, penalty spanning.Penalty) spanning.Choice {
 		if direct != nil && direct.Usable() {
 			return spanning.Choice{Next: direct}
 		}
-		choice := r.tree.Toward(data.Path, penalty)
+		choice := r.tree.Toward(data.Path, p.Strict, penalty)
+		if choice.Next == nil && !p.Strict && (!choice.Pending || p.expires.Sub(r.now) < (holdHops-bypassHops)*r.timing.Hop()) {
+			p.Strict, choice = true, r.tree.Toward(data.Path, true, penalty)
+		}
 		if choice.Next != nil {
 			return choice
 		}
@@ -168,9 +177,8 @@ func (r *router) forward(in inbound, p *packet) {
 		p.Body = in.Body
 	}
 	p.Attempt, p.Hop, p.Flow, p.trace = in.Attempt, in.flow.place, in.Flow, in.flow.trace
-	p.onTaken = func(n *spanning.Neighbor) { in.flow.next = n }
-	if in.avoid != nil {
-		p.failed = slices.Repeat([]*spanning.Neighbor{in.avoid}, bouncePenalty/retryPenalty)
+	p.onTaken = func(n *spanning.Neighbor) { in.flow.next, in.flow.strict = n, p.Strict }
+	if p.Strict = in.flow.strict; in.again {
 		r.carry(p, false)
 	} else if !r.carry(p, true) {
 		r.acknowledge(in.Packet, p.trace)

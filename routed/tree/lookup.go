@@ -104,8 +104,8 @@ func (r *router) seeRecord(record locate.Record, keep uint8, age wire.Age) {
 	}}})
 }
 
-func (r *router) routeKey(key uint32) func(spanning.Penalty) spanning.Choice {
-	return func(penalty spanning.Penalty) spanning.Choice { return r.tree.TowardKey(key, penalty) }
+func (r *router) routeKey(key uint32) route {
+	return func(_ *packet, penalty spanning.Penalty) spanning.Choice { return r.tree.TowardKey(key, penalty) }
 }
 
 // partReplicas keeps the replicas that belong here, and returns a packet for each
@@ -150,7 +150,7 @@ func (r *router) forwardPublish(in inbound, publish *wire.Publish) {
 		r.acknowledge(in.Packet, core.TraceID{})
 		return
 	}
-	if in.avoid != nil {
+	if in.again {
 		// The two disagree on who keeps the key. It waits here until they do not.
 		r.seeRecord(publish.Record, publish.Replicas, publish.Age)
 		return

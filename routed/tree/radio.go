@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"math"
 	"time"
 
 	"github.com/larchmesh/larch/mesh"
@@ -11,6 +12,10 @@ import (
 // loadPeriods divides the hour over which the node tracks its own airtime.
 const loadPeriods = 12
 
+// busyFrames is the memory of the channel's load, in typical frames: half a minute
+// on the default modem.
+const busyFrames = 90
+
 // radio tracks the frames that are with the MAC, and the airtime spent.
 type radio struct {
 	lastID core.FrameID
@@ -18,6 +23,10 @@ type radio struct {
 	pulse  core.FrameID
 	// heldUntil is when the duty limit lets ordinary frames leave again.
 	heldUntil mesh.Instant
+
+	// busy is the share of the time that frames were sent or heard, as of busyAt.
+	busy   float64
+	busyAt mesh.Instant
 
 	spent     [loadPeriods]time.Duration // newest first
 	periodEnd mesh.Instant
@@ -88,6 +97,7 @@ func (r *router) frameReport(report core.FrameReport) {
 		r.radio.heldUntil = r.now.Add(report.Wait)
 	case core.FateSent:
 		r.radio.spent[0] += frame.airtime
+		r.noteBusy(frame.airtime)
 		fallthrough
 	default:
 		delete(r.radio.queued, report.ID)
@@ -95,6 +105,15 @@ func (r *router) frameReport(report core.FrameReport) {
 	if frame.onReport != nil {
 		frame.onReport(report)
 	}
+}
+
+// noteBusy adds a frame to the channel's load, and returns the load.
+func (r *router) noteBusy(airtime time.Duration) float64 {
+	radio, memory := &r.radio, float64(busyFrames*r.timing.Frame)
+	radio.busy = radio.busy*math.Exp(-float64(r.now.Sub(radio.busyAt))/memory) + float64(airtime)/memory
+	radio.busyAt = r.now
+	r.tree.SetBusy(radio.busy)
+	return radio.busy
 }
 
 // advanceLoad tells the neighbours when the duty allowance is running out, so that

@@ -15,21 +15,24 @@ const (
 	// packets are refused, which leaves room for returning ones and the node's own.
 	maxPackets = 128
 	relayLimit = 48
-	// maxHops ends a packet that stale tree addresses send round in circles.
-	maxHops = 200
 
-	maxTries = 12
-	// holdHops is how many hop times a packet may stay. It outlasts the probing of
-	// a doubtful link and the repair that may follow.
-	holdHops = 240
+	maxTries = 24
+	// holdHops is how many hop times a packet may stay: ten minutes on the default
+	// modem. Dropping one in a busy spell wastes every hop that it has made, and its
+	// origin only sends it again.
+	holdHops = 1200
 	// retryPenalty, in tenths of a transmission, is what each failure of one packet
 	// adds to a neighbour's cost, and busyPenalty what a packet ahead of it does.
-	retryPenalty = 3
+	retryPenalty = 2
 	busyPenalty  = 4
 	// refusalHops is how many hop times a neighbour that refused is left alone.
 	refusalHops = 20
-	// widestBackoff, in airtimes of the frame, is wide enough to part hidden terminals.
-	widestBackoff = 16
+	// The first retry waits 2 to 8 airtimes of its frame, and the widest 16 to 64.
+	// Less than that and hidden terminals keep colliding until a busy mesh collapses.
+	// It also gives a receipt time to come back and make the retry needless.
+	backoffDoublings = 4
+	// crowded is the channel load at which records wait in the directory for a quieter time.
+	crowded = 0.25
 	// slottedWindow is how many packets may be on their way to one neighbour under
 	// TDMA, where they cannot collide. Under CSMA it is one.
 	slottedWindow = 4
@@ -47,7 +50,7 @@ type packet struct {
 	priority core.Priority
 	trace    core.TraceID
 	// route chooses the next hop. It is nil for a returning packet.
-	route func(spanning.Penalty) spanning.Choice
+	route route
 	// once sends it without waiting for an acknowledgement.
 	once bool
 	// own packets wait out the duty limit, however long it holds.
@@ -67,6 +70,8 @@ type packet struct {
 	tries   int
 	failed  []*spanning.Neighbor // once for each failure
 }
+
+type route func(*packet, spanning.Penalty) spanning.Choice
 
 type packetState uint8
 
@@ -148,8 +153,12 @@ func (r *router) tryPacket(p *packet, prompt bool) {
 		r.giveUp(p, wire.CauseNoRoute)
 		return
 	}
+	if p.Kind() == wire.KindPublish && !prompt && r.noteBusy(0) > crowded {
+		r.giveUp(p, wire.CauseNoRoute)
+		return
+	}
 	if p.route != nil {
-		choice := p.route(func(n *spanning.Neighbor) int {
+		choice := p.route(p, func(n *spanning.Neighbor) int {
 			return retryPenalty*count(p.failed, n) + busyPenalty*r.onTheirWay(n)
 		})
 		window := 1
@@ -204,7 +213,8 @@ func (r *router) packetReport(p *packet, report core.FrameReport) {
 		// The answer may first have to wait for a frame that this node cannot hear.
 		p.tries++
 		unit := max(p.airtime, r.timing.Frame/2)
-		backoff := r.jitter(unit * time.Duration(min(1<<p.tries, widestBackoff)))
+		unit *= 1 << min(p.tries, backoffDoublings)
+		backoff := unit + r.jitter(3*unit)
 		p.state, p.dueAt = packetAwaiting, r.now.Add(r.timing.Turnaround+p.airtime+r.timing.Frame+backoff)
 	}
 }

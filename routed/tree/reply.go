@@ -23,6 +23,7 @@ func (r *router) hearReply(x *exchange, p *peer, attempt uint8, body wire.Body, 
 			return
 		}
 		r.introduced(p)
+		r.noteTrip(x)
 		r.span(core.Span{Trace: x.trace, Name: "receipt", Peer: p.id.Address(), Signal: &signal})
 		if r.end(x); x.message.GetReceipt() {
 			r.progress(x, core.Progress{State: stateDelivered})

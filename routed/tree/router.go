@@ -46,6 +46,7 @@ type router struct {
 	flows     flows
 	peers     peers
 	exchanges []*exchange
+	slowness  float64 // of recent round trips, against a quiet mesh
 	assembler assembler
 	directory directoryLink
 	casts     casts
@@ -185,6 +186,7 @@ func (r *router) applyTreeWork() {
 }
 
 func (r *router) hear(heard core.Heard) {
+	r.noteBusy(r.timing.Modem.Airtime(len(heard.Data)))
 	data, ours := r.network.Unmark(heard.Data)
 	frame, err := wire.Decode(data)
 	switch {

@@ -18,9 +18,11 @@ const (
 	maxSetbacks = 4
 	// resolveHops is how many hop times the directory gets, for all three replicas.
 	resolveHops = 300
-	// patience is how many times the quiet round trip an origin waits for a reply.
-	// Relays retry and report by themselves, so it only needs to cover a lost reply.
-	patience = 4
+	// An origin waits for a reply this many times the round trip of a quiet mesh, and
+	// longer after slow ones. Relays retry and report by themselves, so it only has
+	// to cover a lost reply or a relay that dies.
+	leastPatience = 6
+	mostPatience  = 48
 
 	stateQueued    = larchv1.MessageState_MESSAGE_STATE_QUEUED
 	stateSent      = larchv1.MessageState_MESSAGE_STATE_SENT
@@ -47,6 +49,9 @@ type exchange struct {
 	beat     uint32
 	since    mesh.Instant // when the stage began
 	transfer *transfer
+
+	firstSentAt mesh.Instant
+	quietTrip   time.Duration
 }
 
 type stage uint8
@@ -254,12 +259,14 @@ func (r *router) sendData(x *exchange, data *wire.Data, plaintext []byte) {
 	p.onFailed = func(cause wire.Cause) { r.setBack(x, cause) }
 	p.onReport = func(report core.FrameReport) { r.reportSent(x, p, report) }
 	p.onTaken = func(n *spanning.Neighbor) {
-		f.next, x.packet = n, nil
+		f.next, f.strict, x.packet = n, p.Strict, nil
 		if x.dueAt = r.now.Add(r.replyTime(x, p.airtime)); data.Parts > 0 && !data.Poll {
 			x.stage, x.dueAt = stagePacing, r.now.Add(r.partGap(x, p.airtime))
 		}
 	}
-	x.enter(stageSending, r.now, mesh.Never)
+	if x.enter(stageSending, r.now, mesh.Never); x.firstSentAt == 0 || data.Parts > 0 {
+		x.firstSentAt = r.now
+	}
 	x.packet = p
 	r.carry(p, false)
 }
@@ -302,8 +309,17 @@ func (r *router) hopsTo(x *exchange) int {
 }
 
 func (r *router) replyTime(x *exchange, airtime time.Duration) time.Duration {
-	bothWays := airtime + r.timing.Short + 2*r.timing.Turnaround
-	return patience * bothWays * time.Duration((r.hopsTo(x)+2)*(x.setbacks+1))
+	x.quietTrip = (airtime + r.timing.Short + 2*r.timing.Turnaround) * time.Duration(r.hopsTo(x)+2)
+	patience := min(max(3*r.slowness, leastPatience)*float64(x.setbacks+1), mostPatience)
+	return time.Duration(patience * float64(x.quietTrip))
+}
+
+// noteTrip learns from a reply how much slower than a quiet mesh this one is.
+func (r *router) noteTrip(x *exchange) {
+	const memory = 0.85
+	if x.quietTrip > 0 {
+		r.slowness = max(memory*r.slowness, float64(r.now.Sub(x.firstSentAt))/float64(x.quietTrip))
+	}
 }
 
 func (r *router) progress(x *exchange, progress core.Progress) {

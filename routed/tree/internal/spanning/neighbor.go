@@ -42,9 +42,11 @@ type Neighbor struct {
 	owed   bool  // it has asked the same
 	clash  bool
 
-	loss     float64 // the recent share of frames that went unacknowledged
-	failures int     // in a row
-	probe    *probe
+	// The share of frames that went unacknowledged: of the last few, which steers
+	// packets, and of the last hundreds, which may change the tree.
+	loss, lastingLoss float64
+	failures          float64 // in a row, each weighed by Tree.blame
+	probe             *probe
 
 	slot         uint8 // the last that it had as a child
 	shunnedUntil mesh.Instant
@@ -83,18 +85,18 @@ func (t *Tree) Quality(n *Neighbor) float64 {
 	if !n.twoWay {
 		return 0
 	}
-	return hopCost / float64(t.linkCost(n))
+	return hopCost / float64(t.linkCost(n, n.loss))
 }
 
 // hopCost is the cost of a perfect link: one transmission, in tenths.
 const hopCost = 10
 
 // linkCost estimates the transmissions that one frame takes, in tenths.
-func (t *Tree) linkCost(n *Neighbor) int {
+func (t *Tree) linkCost(n *Neighbor, loss float64) int {
 	// A frame near the floor fades out sooner, and loses every collision.
-	const comfortableMargin, worstLoss = 6, 0.75
+	const comfortableMargin, worstLoss = 8, 0.75
 	weakness := max(comfortableMargin-int(min(n.margin, t.margin(n.Signal))), 0) / 2
-	return weakness + int(hopCost/(1-min(n.loss, worstLoss)))
+	return weakness + int(hopCost/(1-min(loss, worstLoss)))
 }
 
 func (t *Tree) margin(signal mesh.Signal) uint8 {

@@ -88,7 +88,7 @@ func (t *Tree) keepsParent(now mesh.Instant) bool {
 }
 
 func (t *Tree) costThrough(n *Neighbor) int {
-	cost := n.state.Cost + t.linkCost(n)
+	cost := n.state.Cost + t.linkCost(n, n.lastingLoss)
 	if n.state.Guest || n.state.Full && t.listing(n) < 0 {
 		cost += unwelcomeCost
 	}
@@ -144,7 +144,7 @@ func (t *Tree) worthSwitching(now mesh.Instant, n *Neighbor) bool {
 	}
 	gain := t.costThrough(t.parent) - t.costThrough(n)
 	fresh := t.claim.Size == 1 || !t.placed || now.Sub(t.movedAt) < freshWindows*t.crowdWindow()
-	return gain >= freshGain && fresh || gain >= settledGain && t.linkCost(t.parent) >= badLinkCost && t.parent.Usable()
+	return gain >= freshGain && fresh || gain >= settledGain && t.linkCost(t.parent, t.parent.lastingLoss) >= badLinkCost && t.parent.Usable()
 }
 
 func (t *Tree) adopt(now mesh.Instant, n *Neighbor) {
@@ -171,7 +171,7 @@ func (t *Tree) becomeRoot(now mesh.Instant) {
 	former, formerPath := t.claim.Root, t.path
 	t.claim = t.ownClaim()
 	t.claim.Sequence = t.config.Serial.Next()
-	t.parent, t.cost, t.guest, t.movedAt, t.sizing.since = nil, 0, false, now, now
+	t.parent, t.cost, t.guest, t.movedAt, t.sizing.since, t.bypasses = nil, 0, false, now, now, nil
 	t.settle(now, "", locate.Keyspace())
 	t.announce(now, few)
 	// If the old tree is still within reach, a new sequence will soon let this node
@@ -195,13 +195,13 @@ func (t *Tree) follow(now mesh.Instant) {
 	switch {
 	case s.Root != t.claim.Root:
 		t.counters.RootChanges++
-		t.placed, t.movedAt, t.repair, t.work.Rerouted = false, now, repair{}, true
+		t.placed, t.movedAt, t.repair, t.bypasses, t.work.Rerouted = false, now, repair{}, nil, true
 		t.census.restart()
 		t.announce(now, everyone)
 	case differs(s.Size, t.claim.Size, 0.25):
 		t.announce(now, few)
 	}
-	t.claim, t.cost = s.Claim, s.Cost+t.linkCost(t.parent)
+	t.claim, t.cost = s.Claim, s.Cost+t.linkCost(t.parent, t.parent.lastingLoss)
 	t.noteDistance(now)
 	if t.repair.owedAbove != 0 && t.claim.Sequence > t.repair.owedAbove {
 		t.repair.owedAbove = 0

@@ -9,32 +9,42 @@ import (
 
 const (
 	// suspectAfter is how many unacknowledged frames in a row take a link out of use.
-	suspectAfter = 5
+	suspectAfter = 4
 	// probeLimit is how many unanswered probes then end it. Losing a tree edge by
 	// mistake renumbers a subtree: where half of all exchanges fail, this many in a
 	// row do one time in 16,000, and probes are short.
 	probeLimit = 14
-	// lossWeight is how much the latest frame counts in a link's loss.
-	lossWeight = 0.1
+	// How much the latest frame counts in a link's loss and lasting loss.
+	lossWeight        = 0.1
+	lastingLossWeight = 0.01
 )
 
 // A probe is a Solicit that is repeated until the neighbour answers.
 type probe struct {
 	solicit wire.Solicit
-	sent    int
+	sent    float64      // each weighed by Tree.blame
 	dueAt   mesh.Instant // Never while one is queued
 }
+
+// SetBusy sets the share of the time that the channel has lately been in use.
+func (t *Tree) SetBusy(share float64) { t.busy = share }
+
+// blame is how far silence is the link's fault. On a busy channel it is more often
+// a collision, and rebuilding the tree then would only add to the load.
+func (t *Tree) blame() float64 { return min(max(1.3-3*t.busy, 0.3), 1) }
 
 // Acknowledged notes that n took a frame.
 func (t *Tree) Acknowledged(now mesh.Instant, n *Neighbor) {
 	n.loss -= lossWeight * n.loss
+	n.lastingLoss -= lastingLossWeight * n.lastingLoss
 	t.revive(now, n)
 }
 
 // Unacknowledged notes that a frame went to n, and no answer came.
 func (t *Tree) Unacknowledged(now mesh.Instant, n *Neighbor) {
 	n.loss += lossWeight * (1 - n.loss)
-	if n.failures++; n.failures >= suspectAfter && n.probe == nil && n.twoWay {
+	n.lastingLoss += lastingLossWeight * t.blame() * (1 - n.lastingLoss)
+	if n.failures += t.blame(); n.failures >= suspectAfter && n.probe == nil && n.twoWay {
 		t.startProbe(now, n)
 	}
 }
@@ -79,9 +89,9 @@ func (t *Tree) probeSent(now mesh.Instant, solicit *wire.Solicit, onAir bool) {
 		if p := n.probe; p != nil && p.solicit.Nonce == solicit.Nonce && p.solicit.To == solicit.To {
 			// A probe that never left says nothing of the neighbour.
 			if onAir {
-				p.sent++
+				p.sent += t.blame()
 			}
-			spread := time.Duration(min(2+2*p.sent, 12)) * t.timing.Frame
+			spread := time.Duration(min(2+2*p.sent, 12) / t.blame() * float64(t.timing.Frame))
 			p.dueAt = now.Add(t.timing.Turnaround + t.timing.Short + t.jitter(spread))
 			t.sweepAt = min(t.sweepAt, p.dueAt)
 		}

@@ -142,6 +142,10 @@ func (t *Tree) pulse(now mesh.Instant) {
 	if t.addMentions(pulse) {
 		t.answer(now, few)
 	}
+	if pulse.Tree != nil {
+		t.bypasses = t.chooseBypasses(t.timing.MaxFrame - pulse.Size())
+		pulse.Tree.Bypasses = t.bypasses
+	}
 	pulse.Sign(t.config.Identity)
 	t.work.Send = append(t.work.Send, pulse)
 	p.reschedule(t)

@@ -7,9 +7,8 @@ import (
 	"github.com/larchmesh/larch/routed/tree/internal/wire"
 )
 
-// edgeCost is what one tree edge still to go is reckoned to cost. Shortcuts
-// further on will save some of them, so it is less than a hop.
-const edgeCost = 8
+// edgeCost is what each hop still to go is reckoned to cost: that of a fair link.
+const edgeCost = 12
 
 // loadCost steers traffic round a neighbour whose duty allowance is running out.
 var loadCost = [wire.MaxLoad + 1]int{0, 6, 20, 60}
@@ -25,16 +24,23 @@ type Choice struct {
 	Pending bool
 }
 
-// Toward chooses the next hop to a tree address. Each hop is strictly nearer in
-// the tree, so a packet cannot loop.
-func (t *Tree) Toward(path locate.Path, penalty Penalty) Choice {
-	place := t.Place()
-	own := place.Path.Distance(path)
+// Toward chooses the next hop to a tree address. Each hop is strictly nearer by
+// what the nodes advertise, so a packet cannot loop while they have heard each
+// other. If strict, only the tree counts; then there is always a nearer neighbour.
+func (t *Tree) Toward(path locate.Path, strict bool, penalty Penalty) Choice {
+	place, bypasses := t.Place(), t.bypasses
+	if strict {
+		bypasses = nil
+	}
+	own := estimate(place.Path, bypasses, path)
 	if t.guest {
 		own++
 	}
-	return t.choose(place, penalty, func(_ *Neighbor, at locate.Path) (int, bool) {
+	return t.choose(place, penalty, func(n *Neighbor, at locate.Path) (int, bool) {
 		edges := at.Distance(path)
+		if !strict {
+			edges = estimate(at, n.state.Bypasses, path)
+		}
 		return edges, edges < own
 	})
 }
@@ -87,7 +93,7 @@ func (t *Tree) choose(place Place, penalty Penalty, rate func(n *Neighbor, at lo
 			choice.Pending = true
 			continue
 		}
-		if cost := edgeCost*edges + t.linkCost(n) + loadCost[n.last.Load] + penalty(n); choice.Next == nil || cost < lowest {
+		if cost := edgeCost*edges + t.linkCost(n, n.loss) + loadCost[n.last.Load] + penalty(n); choice.Next == nil || cost < lowest {
 			choice.Next, lowest = n, cost
 		}
 	}

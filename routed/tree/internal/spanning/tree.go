@@ -69,6 +69,7 @@ type Tree struct {
 	strangers []*stranger
 	departed  []departed
 	sweepAt   mesh.Instant
+	busy      float64
 
 	claim     wire.Claim
 	parent    *Neighbor
@@ -79,7 +80,8 @@ type Tree struct {
 	path      locate.Path
 	keys      locate.Range
 	children  []*child
-	movedAt   mesh.Instant // the last change of root or parent
+	bypasses  []wire.Bypass // as last advertised
+	movedAt   mesh.Instant  // the last change of root or parent
 	distances []distance
 
 	restart restart

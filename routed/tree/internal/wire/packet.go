@@ -13,12 +13,17 @@ type Packet struct {
 	Attempt uint8
 	// Hop is the sender's place on the path; the origin's is 0.
 	Hop uint8
-	// Next is for outbound packets only.
-	Next LinkID
+	// Next and Strict are for outbound packets only. Strict rules out bypasses,
+	// once they have misled a relay.
+	Next   LinkID
+	Strict bool
 	// Flow is random, and names the exchange.
 	Flow uint32
 	Body Body
 }
+
+// MaxHop is the highest Packet.Hop. The bit above it is Strict.
+const MaxHop = 127
 
 // A Body is *Data, *Publish, *Lookup, *Receipt, *Answer, *Notice or *Found.
 type Body interface {
@@ -35,7 +40,7 @@ func (p *Packet) Encode() []byte {
 	if data, ok := p.Body.(*Data); ok && data.flags() != 0 {
 		kind = kindFlaggedData
 	}
-	w := start(kind, p.Attempt).byte(p.Hop)
+	w := start(kind, p.Attempt).byte(p.Hop | bit(p.Strict, MaxHop+1))
 	if kind.Outbound() {
 		w = w.link(p.Next)
 	}
@@ -45,9 +50,9 @@ func (p *Packet) Encode() []byte {
 func (r *reader) packet(kind Kind, attempt uint8) *Packet {
 	p := &Packet{Attempt: attempt, Hop: r.byte()}
 	if kind.Outbound() {
-		p.Next = r.link()
+		p.Hop, p.Strict, p.Next = p.Hop&MaxHop, p.Hop > MaxHop, r.link()
 	} else {
-		r.require(p.Hop > 0, "it has nowhere to return to")
+		r.require(p.Hop > 0 && p.Hop <= MaxHop, "it has nowhere to return to")
 	}
 	p.Flow = r.uint32()
 	switch kind {

@@ -80,6 +80,8 @@ type TreeState struct {
 	// Guest means that it found no free slot, and is reached through Parent.
 	Guest    bool
 	Children []Child
+	// Bypasses are only for a node that is Placed.
+	Bypasses []Bypass
 }
 
 // A Claim is what a root says of its tree. Every member passes it on.
@@ -95,6 +97,20 @@ type Child struct {
 	Link  LinkID
 	Slot  uint8
 	Share uint16
+}
+
+// Limits of a Bypass.
+const (
+	MaxBypassHops  = 31
+	MaxBypassScale = 7
+)
+
+// A Bypass says that a place in the tree is fewer hops away than the tree suggests.
+type Bypass struct {
+	Path locate.Path
+	Hops uint8
+	// Scale says that about 2^Scale nodes are at or below the place.
+	Scale uint8
 }
 
 // A Mention tells a neighbour that it is heard.
@@ -167,9 +183,12 @@ func (w writer) treeState(t *TreeState) writer {
 		// A parent always keeps some keys, so a child's End fits 32 bits.
 		w = w.path(t.Path).uint32(uint32(t.Keys.Start)).uint32(uint32(t.Keys.End))
 	}
-	w = w.byte(byte(len(t.Children)))
+	w = w.byte(byte(len(t.Bypasses)<<4 | len(t.Children)))
 	for _, c := range t.Children {
 		w = w.link(c.Link).byte(c.Slot).uint16(c.Share)
+	}
+	for _, b := range t.Bypasses {
+		w = w.path(b.Path).byte(b.Hops<<3 | b.Scale)
 	}
 	return w
 }
@@ -216,7 +235,8 @@ func (r *reader) treeState(flags byte) *TreeState {
 		t.Parent, t.Cost = r.link(), r.count()
 	}
 	var slots, shares uint32
-	for range r.byte() {
+	counts := r.byte()
+	for range counts & 0xF {
 		c := Child{Link: r.link(), Slot: r.byte(), Share: r.uint16()}
 		if shares += uint32(c.Share); c.Slot == 0 || c.Slot > locate.MaxSlot || slots&(1<<c.Slot) != 0 || shares >= WholeShare {
 			r.fail("bad list of children")
@@ -224,6 +244,11 @@ func (r *reader) treeState(flags byte) *TreeState {
 		}
 		slots |= 1 << c.Slot
 		t.Children = append(t.Children, c)
+	}
+	for range counts >> 4 {
+		path, packed := r.path(), r.byte()
+		r.require(t.Placed && packed>>3 > 0, "bad bypass")
+		t.Bypasses = append(t.Bypasses, Bypass{Path: path, Hops: packed >> 3, Scale: packed & MaxBypassScale})
 	}
 	return t
 }
