@@ -200,7 +200,8 @@ func TestWrongTokensAreLimited(t *testing.T) {
 	admin, _ := f.tokens()
 	f.do("GET", "/v1/node", "", "Authorization", "Bearer "+admin).want(t, 200)
 	guesses := 0
-	for ; guesses < 100 && f.do("GET", "/v1/node", "", "Authorization", "Bearer guess").code == http.StatusUnauthorized; guesses++ {
+	for guesses < 100 && f.do("GET", "/v1/node", "", "Authorization", "Bearer guess").code == http.StatusUnauthorized {
+		guesses++
 	}
 	if guesses < 10 || guesses > 20 {
 		t.Errorf("%d guesses were answered, want about 10", guesses)

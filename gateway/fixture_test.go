@@ -194,7 +194,7 @@ func (a answer) want(t testing.TB, code int, parts ...string) answer {
 // the next line that starts with prefix.
 func (f *fixture) follow(path string, headers ...string) func(prefix string) string {
 	f.t.Helper()
-	response := f.open(http.MethodGet, path, "", headers...) //nolint:bodyclose // closed at the test's end
+	response := f.open(http.MethodGet, path, "", headers...)
 	f.t.Cleanup(func() { response.Body.Close() })
 	if response.StatusCode != http.StatusOK || response.Header.Get("Content-Type") != "text/event-stream" {
 		f.t.Fatalf("GET %s: %s, %s", path, response.Status, response.Header.Get("Content-Type"))

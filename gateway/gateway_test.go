@@ -30,7 +30,7 @@ func TestBadRequestsNameFieldAndCause(t *testing.T) {
 		field, cause             string
 	}{
 		{"unknown field", "POST", "/v1/messages", `{"to": "1", "txet": "a"}`, 400, "txet", `did you mean \"text\"`},
-		{"nested unknown field", "POST", "/v1/messages", `{"to": "1", "readings": {"values": [{"name": "a"}, {"nmae": "b"}]}}`, 400, "readings.values[1].nmae", "unknown field"},
+		{"nested unknown field", "POST", "/v1/messages", `{"to": "1", "readings": {"values": [{"name": "a"}, {"nane": "b"}]}}`, 400, "readings.values[1].nane", "unknown field"},
 		{"invalid UTF-8", "POST", "/v1/messages", "{\"to\": \"1\", \"text\": \"a\xffb\"}", 400, "text", "not valid UTF-8"},
 		{"half a surrogate", "POST", "/v1/messages", `{"to": "1", "text": "\ud83d"}`, 400, "text", "not valid UTF-8"},
 		{"invalid UTF-8 in a name", "POST", "/v1/messages", "{\"\xff\": 1}", 400, "\uFFFD", "unknown field"},

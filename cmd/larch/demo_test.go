@@ -140,6 +140,7 @@ func checkScenario(t *testing.T, path string) {
 	if nodes[0].Get("/v1/ether", air); len(air.GetLinks()) != len(s.Links) || air.GetSensitivityDbm() != s.SensitivityDBm {
 		t.Errorf("the air has %d of %d links, at %g dBm", len(air.GetLinks()), len(s.Links), air.GetSensitivityDbm())
 	}
+	demo.Stop()
 }
 
 func TestRefusalsOfAWholeNode(t *testing.T) {

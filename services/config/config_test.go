@@ -78,7 +78,7 @@ func TestTextStaysAsTyped(t *testing.T) {
 
 func TestErrorsNameTheLineAndCause(t *testing.T) {
 	for file, want := range map[string]string{
-		"tls: true\nadress: 1":             `line 2: unknown key "adress"; did you mean "address"?`,
+		"tls: true\naddrss: 1":             `line 2: unknown key "addrss"; did you mean "address"?`,
 		"tdma:\n  slots: 1s":               `line 2: unknown key "tdma-slots"; did you mean "tdma-slot"?`,
 		"gateway:\n  tls: true":            `did you mean "tls"?`,
 		"tls: true\n---\nzzzzzzzz: 1":      `line 3: unknown key "zzzzzzzz"`,

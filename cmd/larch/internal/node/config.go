@@ -98,7 +98,7 @@ func (c *Config) BindProtocol(flags *flag.FlagSet) {
 }
 
 func (c *Config) bindShared(flags *flag.FlagSet) {
-	c.Home.Bind(flags)
+	c.BindHome(flags)
 	c.BindProtocol(flags)
 	flags.StringVar(&c.Name, "name", "", "the node's `name` on the bus, in traces and on virtual air (default: for \"up\" one made at first start, else \""+defaultName+"\")")
 	flags.StringVar(&c.NATSURL, "nats-url", "", "the `URL` of an external NATS server, in place of Larch's own")

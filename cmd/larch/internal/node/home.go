@@ -39,8 +39,8 @@ type Home struct {
 	Addresses  daemon.Addresses
 }
 
-// Bind declares all of a home's settings.
-func (h *Home) Bind(flags *flag.FlagSet) {
+// BindHome declares all of a home's settings.
+func (h *Home) BindHome(flags *flag.FlagSet) {
 	h.BindFiles(flags)
 	for _, service := range Services {
 		if address := h.address(service); address != nil {
