@@ -3,7 +3,6 @@ package board
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"regexp"
 	"slices"
 	"strings"
@@ -71,7 +70,7 @@ func (c *claim) findGPIO() error {
 	case unreadable != nil:
 		return unreadable
 	case len(chips) == 0:
-		return &problem{fmt.Errorf("there is no /dev/gpiochip*: %w", fs.ErrNotExist),
+		return &problem{errors.New("there is no /dev/gpiochip*"),
 			"run Larch on the board that has the radio; in a container, pass in the header's chip with --device /dev/gpiochipN"}
 	}
 	return &problem{fmt.Errorf("no GPIO chip is labelled %s", strings.Join(wanted, " or ")),

@@ -175,7 +175,7 @@ func TestSleepLastsUntilTransmitOrConfigure(t *testing.T) {
 			func() { a.send(frame("awake")); b.wantFrame("awake") },
 			func() { r.must(a.Configure(r.Context(), r.modem)) },
 		} {
-			r.must(errors.Join(a.Radio.Sleep(r.Context()), a.Radio.Sleep(r.Context())))
+			r.must(errors.Join(a.Sleep(r.Context()), a.Sleep(r.Context())))
 			time.Sleep(2 * time.Minute)
 			b.send(frame("unheard"))
 			a.wantSilence()
@@ -228,9 +228,10 @@ func TestSX1276RestsItsAmplifier(t *testing.T) {
 		var boosted time.Duration
 		var reduced uint64
 		for _, sent := range a.Sent() {
-			if sent.Modem.PowerDBm == 20 {
+			switch sent.Modem.PowerDBm {
+			case 20:
 				boosted += r.modem.Airtime(255)
-			} else if sent.Modem.PowerDBm == 17 {
+			case 17:
 				reduced++
 			}
 		}
