@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/larchmesh/larch/cmd/larch/internal/client"
 	"github.com/larchmesh/larch/cmd/larch/internal/display"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/services/textfile"

@@ -7,8 +7,8 @@ import (
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 )
 
-// recentMessages is how many messages are searched for the nodes at their ends.
-const recentMessages = 1000
+// RecentMessages is how many messages are searched for the nodes at their ends.
+const RecentMessages = 1000
 
 // A Source is a way in which a node knows of another.
 type Source string
@@ -71,7 +71,7 @@ func (b *Book) Peers(ctx context.Context) ([]*Peer, error) {
 			peer.TreeAddress = entry.GetTreeAddress()
 		}
 	}
-	_, err = b.client.Messages(ctx, &larchv1.ListMessagesRequest{}, recentMessages, func(message *larchv1.Message) {
+	_, err = b.client.Messages(ctx, &larchv1.ListMessagesRequest{}, RecentMessages, func(message *larchv1.Message) {
 		add(message.GetFrom(), FromMessages)
 		add(message.GetTo(), FromMessages)
 	})

@@ -64,6 +64,13 @@ func (p *Printer) Line(format string, args ...any) {
 	}
 }
 
+// Lines prints a text whose line breaks are our own.
+func (p *Printer) Lines(text string) {
+	for line := range strings.Lines(text) {
+		p.Line("%s", strings.TrimRight(line, " \r\n"))
+	}
+}
+
 // Hanging prints a text after head, and its further lines behind a bar.
 func (p *Printer) Hanging(head, text string) {
 	for line := range strings.SplitSeq(strings.ReplaceAll(text, "\r\n", "\n"), "\n") {
@@ -108,7 +115,5 @@ func (p *Printer) Table(headings []string, rows Rows) {
 		fmt.Fprintln(columns)
 	}
 	_ = columns.Flush() // a Builder never fails
-	for line := range strings.Lines(text.String()) {
-		p.Line("%s", strings.TrimRight(line, " \n"))
-	}
+	p.Lines(text.String())
 }
