@@ -308,3 +308,20 @@ func TestTDMAIsRepeatable(t *testing.T) {
 		t.Error("one seed gave two logs")
 	}
 }
+
+func TestTDMACarriesTree(t *testing.T) {
+	tdmaSeeds(t, 1, func(t *testing.T, seed uint64) {
+		m := tdmaStart(t, tdmaLadder(4), sim.Options{Protocol: "tree", MAC: "tdma", Seed: seed})
+		m.converge(time.Hour)
+		m.run(5 * time.Minute)
+		audit, largest := m.audit(), 0
+		m.onFrame = func(record sim.FrameRecord) {
+			audit.judge(record)
+			largest = max(largest, len(record.Frame.Data))
+		}
+		m.awaitReceipt(0, m.write(0, 7, strings.Repeat("x", 1000)), 2*time.Hour)
+		if audit.wantClean(t, 50*time.Millisecond); largest < 200 {
+			t.Errorf("the largest frame had %d bytes", largest)
+		}
+	})
+}
