@@ -21,6 +21,8 @@ const (
 	floodTries = 2
 	// floodSpread is over how many of its airtimes the relays of a flood scatter.
 	floodSpread = 12
+	// loadPerSlot is the percentage of a full queue that one slot usually clears.
+	loadPerSlot = 3
 	// relayWait, in hop times, is how long another node's packet may queue. By
 	// then its source has tried again.
 	relayWait = 16
@@ -215,6 +217,9 @@ func (r *router) hopReported(report core.FrameReport) {
 			return
 		}
 		wait += floodSpread * r.airtime(h.packet)
+	} else if n, _ := r.table.neighbor(h.packet.NextHop); n != nil {
+		// A busy neighbour is slow to pass it on, and repeats would only add to that.
+		wait += time.Duration(min(n.load, 100)/loadPerSlot) * r.link.AccessDelay
 	}
 	h.dueAt = r.now.Add(wait + r.jitter(wait))
 }

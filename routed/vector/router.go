@@ -2,6 +2,7 @@ package vector
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -58,14 +59,27 @@ func newRouter(s settings, config core.RouterConfig) (core.Router, error) {
 		return nil, err
 	}
 	r := &router{
-		settings: s, self: self, link: config.Link, rand: config.Rand, fixed: fixed,
+		settings: s, self: self, rand: config.Rand, fixed: fixed,
 		sequence: uint16(config.Rand.Uint32()), groups: make(map[string]mesher.Node),
 		passed:   recent[packetKey, mesher.Node]{limit: maxPassed},
 		finished: recent[messageKey, string]{limit: maxFinished},
 		searches: recent[mesher.Node, search]{limit: maxDestinations},
 	}
+	r.setLink(config.Link)
 	r.announcer.boot = uint16(config.Rand.Uint32())
 	return r, errors.Join(r.seen.load(config.Saved), r.loadGroups(config.Saved))
+}
+
+// setLink takes the channel on offer. Where that is too narrow to route in, the
+// router carries on as if it were not, and the MAC refuses the frames.
+func (r *router) setLink(link core.Link) {
+	const least = mesher.PacketOverhead + mesher.RouteSize
+	if link.MaxFrame < least {
+		r.out.Warnings = append(r.out.Warnings,
+			fmt.Sprintf("the %s protocol needs frames of %d bytes, and the radio's settings allow %d: use a faster modem", name, least, link.MaxFrame))
+		link.MaxFrame = least
+	}
+	r.link = link
 }
 
 func (r *router) Address() mesh.Address { return addressOf(r.self) }
@@ -84,7 +98,7 @@ func (r *router) Step(now mesh.Instant, event core.Event) core.Output {
 		r.updateReported(event)
 		r.hopReported(event)
 	case core.Link:
-		r.link = event
+		r.setLink(event)
 	case core.Submit:
 		r.submit(event)
 	case core.Cancel:

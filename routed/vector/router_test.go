@@ -354,6 +354,15 @@ func TestStrangeFramesAreCounted(t *testing.T) {
 	}
 }
 
+func TestWarnsOfALinkTooNarrow(t *testing.T) {
+	r := newRig(t)
+	r.hear(update(near, toFar(1, 1)))
+	out := r.Step(r.clock, core.Link{Modem: mesh.DefaultModem(), Duty: 1})
+	if r.run(time.Hour); len(out.Warnings) != 1 || !strings.Contains(out.Warnings[0], "needs frames of 30 bytes") {
+		t.Errorf("warnings %q", out.Warnings)
+	}
+}
+
 func TestRefusals(t *testing.T) {
 	r := newRig(t)
 	r.step(core.Call{Request: &larchv1.CreateGroupRequest{Name: "crew", Address: "7"}})

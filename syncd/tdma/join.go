@@ -2,7 +2,6 @@ package tdma
 
 import (
 	"slices"
-	"time"
 
 	"github.com/larchmesh/larch/mesh/mesher"
 )
@@ -239,6 +238,9 @@ func (m *mac) answered(g *mesher.Grant, slots mesher.Slots) {
 			n.usage.clearAt = m.cycle
 		}
 		n.held, n.granted, n.errand, n.usage.changedAt = slots, g.Superframe, nil, m.cycle
+		if len(slots) < int(e.request.Wanted) {
+			n.usage.changedAt += 2 * idleAfter // none was spare: do not keep asking
+		}
 	case g.Reason == mesher.DeniedGrowing:
 		e.tries, e.sponsor, e.retryAt = 1, nil, m.cycle+2+cycles(3*m.rand.Float64())
 	case g.Reason == mesher.DeniedTaken:
@@ -247,7 +249,7 @@ func (m *mac) answered(g *mesher.Grant, slots mesher.Slots) {
 	default:
 		m.counts[joinsDenied]++
 		superframe := m.superframe()
-		m.search.joinAfter = m.now.Add(time.Duration(deniedFor) * superframe)
+		m.search.joinAfter = m.now.Add(deniedFor * superframe)
 		m.discover()
 		m.expectBeacon(superframe)
 	}

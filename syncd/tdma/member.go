@@ -55,7 +55,8 @@ func (m *mac) hearBeacon(s sighting) {
 	}
 }
 
-// workable reports whether this node could send a network's beacons at all.
+// workable reports whether a network's slots have room for its beacons and for
+// frames of a useful size.
 func (m *mac) workable(b *mesher.Beacon) bool {
 	t := timingOf(b)
 	return t.guard >= shortestGuard && m.link.Modem.Airtime(m.link.MaxFrame)/4 <= t.room() && m.fits(int(max(b.Slots, b.NextSlots)), t)
@@ -210,8 +211,8 @@ func (m *mac) keepPlace() {
 
 // usage follows how well a node's slots suit its traffic.
 type usage struct {
-	// clearAt is when a slot last ended with nothing waiting, and busyAt when
-	// frames last went in the node's last extra slot with more behind them.
+	// clearAt is when a slot last ended with nothing waiting, and busyAt when one
+	// ended with frames left over.
 	clearAt, busyAt cycles
 	changedAt       cycles
 }

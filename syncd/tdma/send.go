@@ -44,6 +44,10 @@ type sender struct {
 	beaconed netTime
 	run      int    // beacons since one yielded
 	mutedAt  cycles // when beacons began to fail, or 0
+	// owed is the frame that the last slot had no room for. It goes first in the
+	// next, or short frames of higher priority could keep a long one out for ever.
+	owed  core.FrameID
+	owing bool
 	// idleUntil keeps a radio that is away or at its limit from being pestered.
 	idleUntil mesh.Instant
 	credit    time.Duration
@@ -91,8 +95,8 @@ func (m *mac) plan() (*core.Transmit, mesh.Instant) {
 	return transmit, n.clock.when(min(wake, next))
 }
 
-// fill returns the next frame for a slot of the node's own: the beacon, then
-// the MAC's notices, then whatever of the router's fits.
+// fill returns the next frame for a slot of the node's own: the beacon, a frame
+// that is owed its turn, the MAC's notices, then whatever of the router's fits.
 func (m *mac) fill(w window, t netTime) *core.Transmit {
 	s, n := &m.sender, m.net
 	if w.slot == n.primary() && s.beaconed != w.open && !m.leaving {
@@ -102,34 +106,53 @@ func (m *mac) fill(w window, t netTime) *core.Transmit {
 		}
 	}
 	at := max(w.open, t+turnaround)
-	fits := func(size int) bool { return at+m.link.Modem.Airtime(size) <= w.close }
+	if transmit := m.sendItem(w, at, s.isOwed); transmit != nil {
+		return transmit
+	}
+	noticeWaits := false
 	for _, notice := range s.notices {
-		if notice.where&inOwnSlot != 0 && fits(notice.size) {
+		if notice.where&inOwnSlot == 0 {
+			continue
+		}
+		if noticeWaits = true; at+m.link.Modem.Airtime(notice.size) <= w.close {
 			s.flight = &flight{notice: notice}
 			return m.timed(ownFrame(notice.frame), w, at)
 		}
 	}
+	if transmit := m.sendItem(w, at, nil); transmit != nil {
+		return transmit
+	}
+	first, waiting := m.queue.Peek(m.now, nil)
+	if s.owed, s.owing = first.ID, waiting && !noticeWaits; waiting {
+		n.usage.busyAt = m.cycle
+	} else {
+		n.usage.clearAt = m.cycle
+	}
+	return nil
+}
+
+func (s *sender) isOwed(item queue.Item) bool { return s.owing && item.ID == s.owed }
+
+// sendItem takes the router's first frame that fits and, unless suits is nil, suits.
+func (m *mac) sendItem(w window, at netTime, suits func(queue.Item) bool) *core.Transmit {
 	for !m.leaving {
+		var airtime time.Duration
 		item, ok := m.queue.Peek(m.now, func(item queue.Item) bool {
-			return fits(len(item.Data)) || m.link.Modem.Airtime(len(item.Data)) > w.grid.room()
+			airtime = m.link.Modem.Airtime(len(item.Data))
+			return (suits == nil || suits(item)) && (at+airtime <= w.close || airtime > w.grid.room())
 		})
 		if !ok {
 			break
 		}
 		m.queue.Take(item.ID)
-		if !fits(len(item.Data)) {
+		if airtime > w.grid.room() {
 			m.queue.Report(item.ID, core.FateDropped, fmt.Sprintf("a frame of %d bytes no longer fits a slot of %s", len(item.Data), w.grid.slot))
 		} else if wait := m.creditWait(item.Priority); wait > 0 {
 			m.queue.Defer(m.now, item, wait)
 		} else {
-			s.flight = &flight{item: &item}
+			m.sender.flight = &flight{item: &item}
 			return m.timed(item.Frame, w, at)
 		}
-	}
-	if _, waiting := m.queue.Peek(m.now, nil); waiting {
-		n.usage.busyAt = m.cycle
-	} else {
-		n.usage.clearAt = m.cycle
 	}
 	return nil
 }
@@ -142,7 +165,7 @@ func (m *mac) sendBeacon(w window, at netTime) *core.Transmit {
 	if end > w.close || at-w.open+w.grid.guard/2 > mostOffset {
 		return nil
 	}
-	if first, ok := m.queue.Peek(m.now, nil); ok && s.run >= beaconRun &&
+	if first, ok := m.queue.Peek(m.now, s.isOwed); ok && s.run >= beaconRun &&
 		end-at+turnaround+m.link.Modem.Airtime(len(first.Data)) > w.grid.room() {
 		s.run = 0
 		return nil

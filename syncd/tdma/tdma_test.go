@@ -218,6 +218,22 @@ func TestRoutersFramesPassThrough(t *testing.T) {
 	}
 }
 
+func TestShortFramesCannotStarveALongOne(t *testing.T) {
+	for _, slot := range []string{"0", "780ms"} {
+		r := newRig(t, 1, "--tdma-slot="+slot)
+		r.run(time.Minute)
+		n := r.nodes[0]
+		r.step(n, core.Enqueue{Frame: core.Frame{ID: 1, Data: make([]byte, 255)}})
+		for i := range 8 {
+			r.step(n, core.Enqueue{Frame: core.Frame{ID: core.FrameID(2 + i), Data: make([]byte, 20), Priority: core.PriorityAck}})
+			r.run(n.superframe() / 2)
+		}
+		if !slices.Contains(n.reports, core.FrameReport{ID: 1, Fate: core.FateSent}) {
+			t.Errorf("slot %s: after four superframes only these have left: %v", slot, n.reports)
+		}
+	}
+}
+
 func TestRetuningStartsAfresh(t *testing.T) {
 	r := newRig(t, 2, "--tdma-slot=1s")
 	r.run(2 * time.Minute)
