@@ -30,11 +30,12 @@ func build(link core.Link, station uint16, args ...string) (*mac, error) {
 // A rig is a line of MACs on a channel without collisions. It reaches what the
 // simulator cannot: timestamp jitter, a failing radio, Leave, and inner state.
 type rig struct {
-	t      testing.TB
-	now    mesh.Instant
-	nodes  []*rigNode
-	jitter time.Duration // receptions are stamped up to this late
-	rand   *rand.Rand
+	t       testing.TB
+	now     mesh.Instant
+	nodes   []*rigNode
+	jitter  time.Duration // receptions are stamped up to this late
+	latency time.Duration // every radio starts this late
+	rand    *rand.Rand
 }
 
 type rigNode struct {
@@ -91,7 +92,7 @@ func (r *rig) step(n *rigNode, event core.Event) core.MACOutput {
 		if n.transmit != nil {
 			r.t.Fatalf("%s has two transmissions outstanding", n.station)
 		}
-		n.transmit, n.start = out.Transmit, max(n.global(out.Transmit.At), r.now)
+		n.transmit, n.start = out.Transmit, max(n.global(out.Transmit.At), r.now).Add(r.latency)
 		n.end = n.start.Add(n.link.Modem.Airtime(len(out.Transmit.Frame.Data)))
 	}
 	return out

@@ -21,6 +21,8 @@ const (
 	turnaround = 10 * time.Millisecond
 	// A beacon may be late by this part of the guard.
 	beaconSlack = 10
+	// latencyStep keeps a rare long delay from counting as the usual one.
+	latencyStep = 500 * time.Microsecond
 	// mostOffset is the furthest into its slot that a beacon can say it starts.
 	mostOffset = math.MaxUint16 * time.Millisecond
 	// beaconRun is the fewest beacons between two that yield to a large frame.
@@ -44,6 +46,9 @@ type sender struct {
 	beaconed netTime
 	run      int    // beacons since one yielded
 	mutedAt  cycles // when beacons began to fail, or 0
+	// latency is how late the radio usually starts. Beacons are asked for that much
+	// earlier, or it would add up from hop to hop.
+	latency time.Duration
 	// owed is the frame that the last slot had no room for. It goes first in the
 	// next, or short frames of higher priority could keep a long one out for ever.
 	owed  core.FrameID
@@ -55,7 +60,7 @@ type sender struct {
 
 // A flight is a frame that is with the radio: a beacon, a notice or an item.
 type flight struct {
-	beacon    bool
+	beaconAt  mesh.Instant
 	notice    *notice
 	item      *queue.Item
 	contended bool
@@ -171,9 +176,10 @@ func (m *mac) sendBeacon(w window, at netTime) *core.Transmit {
 		return nil
 	}
 	frame.Priority = core.PriorityAck // the schedule is worth the ledger's reserve
-	s.flight = &flight{beacon: true}
 	transmit := m.timed(frame, w, at)
-	transmit.Tolerance = min(transmit.Tolerance, w.grid.guard/beaconSlack)
+	transmit.At = transmit.At.Add(-s.latency)
+	transmit.Tolerance = min(transmit.Tolerance, w.grid.guard/beaconSlack) + s.latency
+	s.flight = &flight{beaconAt: transmit.At}
 	return transmit
 }
 
@@ -217,6 +223,8 @@ func (m *mac) finish(result core.TransmitResult) {
 	case sent:
 		m.counts[beaconsSent]++
 		s.run, s.mutedAt = s.run+1, 0
+		surprise := min(max(result.Start.Sub(f.beaconAt)-s.latency, -latencyStep), latencyStep)
+		s.latency = min(max(s.latency+surprise/2, 0), m.inForce().guard/beaconSlack)
 	case result.Outcome == core.OutcomeLate:
 		s.beaconed = 0 // there may be time for another
 	case s.mutedAt == 0:

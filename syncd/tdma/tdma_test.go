@@ -102,6 +102,15 @@ func TestClocksHoldOverManyHopsDespiteJitter(t *testing.T) {
 	}
 }
 
+func TestRadioLatencyDoesNotAddUp(t *testing.T) {
+	r := newRig(t, 6)
+	r.latency = 2 * time.Millisecond
+	r.run(20 * time.Minute)
+	if skew := r.skew(r.nodes[5]); skew > r.latency/2 {
+		t.Errorf("five hops away the clock is off by %s", skew)
+	}
+}
+
 func TestClockCorrection(t *testing.T) {
 	for _, c := range []struct {
 		jump time.Duration
