@@ -7,6 +7,7 @@
 package larchv1
 
 import (
+	_ "google.golang.org/genproto/googleapis/api/annotations"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	durationpb "google.golang.org/protobuf/types/known/durationpb"
@@ -973,7 +974,7 @@ var File_larch_v1_flood_proto protoreflect.FileDescriptor
 
 const file_larch_v1_flood_proto_rawDesc = "" +
 	"\n" +
-	"\x14larch/v1/flood.proto\x12\blarch.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x15larch/v1/common.proto\"\xdf\x04\n" +
+	"\x14larch/v1/flood.proto\x12\blarch.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x15larch/v1/common.proto\"\xdf\x04\n" +
 	"\rFloodSettings\x12\x1a\n" +
 	"\x03key\x18\x01 \x01(\tB\x03\x80\x01\x01H\x00R\x03key\x88\x01\x01\x12&\n" +
 	"\fresend_count\x18\x02 \x01(\rH\x01R\vresendCount\x88\x01\x01\x129\n" +
@@ -1083,12 +1084,12 @@ const file_larch_v1_flood_proto_rawDesc = "" +
 	"\x10FLOOD_STATE_DONE\x10\x05\x12\x13\n" +
 	"\x0fFLOOD_STATE_NAK\x10\x06\x12\x16\n" +
 	"\x12FLOOD_STATE_FAILED\x10\a\x12\x17\n" +
-	"\x13FLOOD_STATE_DELETED\x10\b2\xd5\x02\n" +
-	"\fFloodService\x12H\n" +
-	"\x0eGetFloodConfig\x12\x1f.larch.v1.GetFloodConfigRequest\x1a\x15.larch.v1.FloodConfig\x12N\n" +
-	"\x11UpdateFloodConfig\x12\".larch.v1.UpdateFloodConfigRequest\x1a\x15.larch.v1.FloodConfig\x12S\n" +
-	"\x0eDumpFloodQueue\x12\x1f.larch.v1.DumpFloodQueueRequest\x1a .larch.v1.DumpFloodQueueResponse\x12V\n" +
-	"\x0fClearFloodQueue\x12 .larch.v1.ClearFloodQueueRequest\x1a!.larch.v1.ClearFloodQueueResponseB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
+	"\x13FLOOD_STATE_DELETED\x10\b2\xbe\x03\n" +
+	"\fFloodService\x12b\n" +
+	"\x0eGetFloodConfig\x12\x1f.larch.v1.GetFloodConfigRequest\x1a\x15.larch.v1.FloodConfig\"\x18\x82\xd3\xe4\x93\x02\x12\x12\x10/v1/flood/config\x12k\n" +
+	"\x11UpdateFloodConfig\x12\".larch.v1.UpdateFloodConfigRequest\x1a\x15.larch.v1.FloodConfig\"\x1b\x82\xd3\xe4\x93\x02\x15:\x01*2\x10/v1/flood/config\x12l\n" +
+	"\x0eDumpFloodQueue\x12\x1f.larch.v1.DumpFloodQueueRequest\x1a .larch.v1.DumpFloodQueueResponse\"\x17\x82\xd3\xe4\x93\x02\x11\x12\x0f/v1/flood/queue\x12o\n" +
+	"\x0fClearFloodQueue\x12 .larch.v1.ClearFloodQueueRequest\x1a!.larch.v1.ClearFloodQueueResponse\"\x17\x82\xd3\xe4\x93\x02\x11*\x0f/v1/flood/queueB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
 
 var (
 	file_larch_v1_flood_proto_rawDescOnce sync.Once
