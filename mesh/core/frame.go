@@ -62,6 +62,9 @@ type Frame struct {
 	Trace     TraceID
 	Pipe      Pipe
 	AutoAck   bool // nRF24: have the receiving chip acknowledge
+	// BackhaulOnly spares the radio a frame that is for a node heard over the
+	// backhaul. Where there is a backhaul, all other frames go both ways.
+	BackhaulOnly bool
 }
 
 // Heard is a frame that arrived with no CRC error.
@@ -72,6 +75,8 @@ type Heard struct {
 	// the time of the Step instead.
 	End  mesh.Instant
 	Pipe Pipe
+	// Backhaul means that it came from another gateway over the network.
+	Backhaul bool
 }
 
 func (Heard) event() {}
