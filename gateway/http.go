@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -45,11 +44,7 @@ func (s *server) route(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	s.guard.Protect(access.Public, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path != "/" {
-			rest.WriteError(w, status.Errorf(codes.NotFound, "there is no route %.16s %.100q; /openapi.json lists the routes", r.Method, r.URL.Path))
-			return
-		}
-		fmt.Fprintln(w, "This is a Larch node. /v1/node describes it, and /openapi.json its API.")
+		rest.WriteError(w, status.Errorf(codes.NotFound, "there is no route %.16s %.100q; /openapi.json lists the routes", r.Method, r.URL.Path))
 	})).ServeHTTP(w, r)
 }
 
