@@ -154,6 +154,7 @@ func (p *Packet) fields(c *codec) {
 	c.address(&p.NextHop)
 	c.u8(&p.Relays)
 	c.require(p.TTL > 0, "a TTL of 0")
+	c.require(p.Relays < Unreachable, "more relays than any TTL allows")
 	c.require(p.Destination != 0 && (p.Destination == Everyone) == (p.Type == DataBroadcast), "a destination that does not suit its type")
 	c.require(p.NextHop != 0 && (p.NextHop == Everyone) == p.Flooded(), "a next hop that does not suit its type")
 }

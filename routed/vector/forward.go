@@ -26,6 +26,9 @@ const (
 	// relayWait, in hop times, is how long another node's packet may queue. By
 	// then its source has tried again.
 	relayWait = 16
+	// repeatWithin, in hop times, is how long a packet seen again is a repeat.
+	// After that it is a new attempt whose number has come round.
+	repeatWithin = 2 * relayWait
 )
 
 // A messageKey names a message, and its answer too.
@@ -40,6 +43,12 @@ type packetKey struct {
 	messageKey
 	kind    mesher.Type
 	attempt uint8
+}
+
+// A passing is when a packet came by, and from which neighbour.
+type passing struct {
+	from mesher.Node
+	at   mesh.Instant
 }
 
 func keyOf(p *mesher.Packet) packetKey {
@@ -288,12 +297,12 @@ func (r *router) hearPacket(p *mesher.Packet, signal mesh.Signal) {
 	if p.NextHop != r.self && !p.Flooded() {
 		return
 	}
-	if _, again := r.passed.values[key]; again || p.Source == r.self {
+	if earlier, again := r.passed.values[key]; again && (p.Flooded() || r.now.Sub(earlier.at) < repeatWithin*r.hopTime()) || p.Source == r.self {
 		r.counts[repeatedFrames]++
 		r.echo(p)
 		return
 	}
-	r.passed.put(key, p.Sender)
+	r.passed.put(key, passing{p.Sender, r.now})
 	if p.Type == mesher.Trace || p.Type == mesher.TraceReply {
 		r.addToTrace(p, signal)
 	}

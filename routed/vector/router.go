@@ -28,7 +28,7 @@ type router struct {
 	announcer announcer
 	// hops are the packets that this node is passing to the next one.
 	hops   []*hop
-	passed recent[packetKey, mesher.Node] // to the neighbour that each came from
+	passed recent[packetKey, passing]
 	frames core.FrameID
 
 	sequence uint16
@@ -61,7 +61,7 @@ func newRouter(s settings, config core.RouterConfig) (core.Router, error) {
 	r := &router{
 		settings: s, self: self, rand: config.Rand, fixed: fixed,
 		sequence: uint16(config.Rand.Uint32()), groups: make(map[string]mesher.Node),
-		passed:   recent[packetKey, mesher.Node]{limit: maxPassed},
+		passed:   recent[packetKey, passing]{limit: maxPassed},
 		finished: recent[messageKey, string]{limit: maxFinished},
 		searches: recent[mesher.Node, search]{limit: maxDestinations},
 	}

@@ -303,7 +303,10 @@ func TestOnlyTheDestinationsReceiptConfirms(t *testing.T) {
 func TestNoReceiptForWhatWasNotStored(t *testing.T) {
 	r := newRig(t)
 	r.diskFull = true
-	r.hear(data(far, 1, 31))
+	for attempt := range 32 { // until the attempt's number wraps
+		r.hear(data(far, 1, attempt))
+		r.run(10 * time.Second)
+	}
 	if len(r.packets(mesher.Ack)) > 0 {
 		t.Fatal("it confirmed a message that the disk refused")
 	}

@@ -65,13 +65,13 @@ func (r *router) hearSearch(p *mesher.Packet) {
 // passResponse sends a response back the way that its request came, with this
 // node's own route in it.
 func (r *router) passResponse(p *mesher.Packet) bool {
-	back, asked := r.passed.values[packetKey{messageKey{p.Destination, p.Sequence, p.Nonce}, mesher.RouteRequest, 0}]
+	request, asked := r.passed.values[packetKey{messageKey{p.Destination, p.Sequence, p.Nonce}, mesher.RouteRequest, 0}]
 	d, _ := r.table.destination(p.Route.Destination)
 	if !asked || d == nil {
 		return false
 	}
 	// A route by way of the asker is one whose poison went missing.
-	if n, _ := r.table.neighbor(back); n != nil {
+	if n, _ := r.table.neighbor(request.from); n != nil {
 		r.withdrawOffer(d, n)
 	}
 	if d.best.via == nil {
@@ -81,7 +81,7 @@ func (r *router) passResponse(p *mesher.Packet) bool {
 	// is what the asker needs.
 	d.wanted = newerStamp(p.Route.Stamp, d.best.stamp)
 	from := p.Sender
-	p.NextHop, p.Route = back, new(d.route())
+	p.NextHop, p.Route = request.from, new(d.route())
 	return r.launch(p, from, nil)
 }
 

@@ -187,7 +187,7 @@ func (r *router) learn(n *neighbor, route mesher.Route) {
 		r.hearOfSelf(route)
 		return
 	}
-	d, at := t.destination(route.Destination)
+	d, _ := t.destination(route.Destination)
 	// Updates are broadcast, so it is the listener that applies split horizon.
 	if int(route.Hops) >= r.settings.maxHops || route.NextHop == r.self {
 		if d == nil {
@@ -206,7 +206,7 @@ func (r *router) learn(n *neighbor, route mesher.Route) {
 			return
 		}
 		d = &destination{address: route.Destination, lostAt: r.now}
-		_, at = t.destination(d.address)
+		_, at := t.destination(d.address)
 		t.destinations = slices.Insert(t.destinations, at, d)
 	}
 	fresh := offer{via: n, hops: route.Hops, quality: route.Quality, stamp: route.Stamp, heardAt: r.now}

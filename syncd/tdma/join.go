@@ -229,8 +229,9 @@ func (m *mac) answered(g *mesher.Grant, slots mesher.Slots) {
 	n := m.net
 	e := n.errand
 	switch {
+	case m.state == joining && n.neighbors[e.via] == nil: // it answers an earlier errand
 	case g.Status == 0:
-		if sponsor := n.neighbors[e.via]; m.state == joining && sponsor != nil {
+		if sponsor := n.neighbors[e.via]; m.state == joining {
 			m.counts[joins]++
 			sponsor.provenAt = m.cycle
 			m.state, n.parent, n.hops, n.word, n.listedAt = operating, e.via, min(sponsor.hops+1, mesher.MaxDepth), sponsor.word, m.cycle
