@@ -41,13 +41,16 @@ func clientUsage(cmd *cobra.Command) error {
 }
 
 // explainNodeFlag helps whoever gives a client a flag of "larch up".
-func explainNodeFlag(_ *cobra.Command, err error) error {
+func explainNodeFlag(cmd *cobra.Command, err error) error {
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
 		switch unknown.GetSpecifiedName() {
 		case "port", "grpc-port", "host", "url", "server", "node", "addr":
 			return fmt.Errorf("%w; choose a node by its gRPC address, as in --gateway 127.0.0.1:9091", err)
 		case "protocol":
 			return fmt.Errorf("%w; the protocol is a setting of the node, as in 'larch up --protocol'", err)
+		}
+		if cmd.Name() == "send" && unknown.GetSpecifiedShortnames() != "" {
+			return fmt.Errorf("%w; put -- before a text that has a word starting with a dash", err)
 		}
 	}
 	return err

@@ -16,8 +16,11 @@ import (
 	"github.com/larchmesh/larch/services/textfile"
 )
 
-// maxBodyBytes is the API's limit. A protocol's may be lower.
-const maxBodyBytes = 64 << 10
+// The API's limits. A protocol may carry less.
+const (
+	maxBodyBytes = 64 << 10
+	maxDeadline  = 30 * 24 * time.Hour
+)
 
 var readingName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_.-]{0,31}$`)
 
@@ -98,6 +101,9 @@ func (c *sendCommand) fill(ctx context.Context, r *remote, to string, words []st
 		c.request.Port = *c.port
 	}
 	if c.deadline != 0 {
+		if c.deadline < time.Second || c.deadline > maxDeadline {
+			return badInput("--deadline is %s: want from 1s to 30d", display.Duration(c.deadline))
+		}
 		c.request.Deadline = durationpb.New(c.deadline)
 	}
 	if c.noReceipt {

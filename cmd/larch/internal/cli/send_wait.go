@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -14,8 +15,11 @@ import (
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 )
 
-// oneFrameBytes is the most that could go in one piece, and so show no progress.
-const oneFrameBytes = 255
+const (
+	// oneFrameBytes is the most that could go in one piece, and so show no progress.
+	oneFrameBytes   = 255
+	rememberedLines = 4
+)
 
 // countdown matches what changes in a reason without being news.
 var countdown = regexp.MustCompile(`\d+`)
@@ -102,7 +106,8 @@ type progress struct {
 	notes   *display.Printer
 	started time.Time
 	bar     *progressbar.ProgressBar
-	last    string
+	// said holds the latest lines: a search that goes round in circles is no news.
+	said []string
 }
 
 func newProgress(r *remote, message *larchv1.Message) *progress {
@@ -116,8 +121,7 @@ func newProgress(r *remote, message *larchv1.Message) *progress {
 	return p
 }
 
-// A bar that cannot be drawn is no reason to stop waiting, so its errors are dropped.
-
+// say drops the bar's errors: one that cannot be drawn is no reason to stop waiting.
 func (p *progress) say(line string) {
 	if p.bar != nil {
 		_ = p.bar.Clear()
@@ -133,8 +137,8 @@ func (p *progress) update(message *larchv1.Message) {
 	} else if done := message.GetConfirmedBytes(); done > 0 {
 		share = fmt.Sprintf(" [%d%% of %d bytes]", 100*done/max(message.GetSizeBytes(), 1), message.GetSizeBytes())
 	}
-	if gist := countdown.ReplaceAllString(line, "") + share; gist != p.last && !client.Settled(message) {
-		p.last = gist
+	if gist := countdown.ReplaceAllString(line, "") + share; !slices.Contains(p.said, gist) && !client.Settled(message) {
+		p.said = append(p.said[max(0, len(p.said)-rememberedLines+1):], gist)
 		p.say(line + share)
 	}
 }
