@@ -17,6 +17,7 @@ import (
 
 	"github.com/larchmesh/larch/cmd/larch/internal/node"
 	"github.com/larchmesh/larch/cmd/larch/internal/nodetest"
+	"github.com/larchmesh/larch/gateway"
 )
 
 // A user runs client commands against one node, away from the host's configuration.
@@ -72,6 +73,9 @@ func (u user) json(field string, args ...string) string {
 func (u user) completes(want string, args ...string) {
 	u.t.Helper()
 	last := len(args) - 1
+	if strings.HasPrefix(args[last-1], "--") {
+		last-- // a flag stays beside its value
+	}
 	_, got, _ := larch(u.t, "", slices.Concat([]string{cobra.ShellCompRequestCmd}, u.line(args[:last]), args[last:])...)
 	if !regexp.MustCompile(want).MatchString(got) {
 		u.t.Errorf("%q completes to %q, want %s", args, got, want)
@@ -159,7 +163,12 @@ func TestTheWrongDoorSaysWhereTheRightOneIs(t *testing.T) {
 
 func TestTokensAndTLS(t *testing.T) {
 	t.Parallel()
-	mesh := nodetest.StartMesh(t, node.Line(1), nil, "--tls", "--require-token")
+	var token string
+	mesh := nodetest.StartMesh(t, node.Line(1), func(_ int, config *node.Config) {
+		var err error
+		token, err = gateway.TokensIn(config.DataDir).Create("wall", true)
+		nodetest.Must(t, err)
+	}, "--tls", "--require-token")
 	api, local := mesh.Node(0).API, userOf(t, mesh, 0)
 	local.want(0, "Address", "status")
 
@@ -173,12 +182,13 @@ func TestTokensAndTLS(t *testing.T) {
 	local.with("--gateway", strings.TrimPrefix(api.URL, "https://"), "--gateway-ca", api.Certificate).want(2, "REST port", "status")
 
 	file := filepath.Join(t.TempDir(), "token")
-	token := local.want(0, "", "token", "create", "wall", "--read-only")
-	nodetest.Must(t, os.WriteFile(file, []byte("\uFEFF"+strings.TrimSpace(token)+"\r\n"), 0o600))
+	nodetest.Must(t, os.WriteFile(file, []byte("\uFEFF"+token+"\r\n"), 0o600))
 	afar.want(0, "Address", "status", "--token-file", file)
 	afar.want(4, "read-only", "send", "broadcast", "hi", "--token-file", file)
 	follower := afar.start("inbox", "--follow", "--token-file", file)
 	follower.await("Waiting for messages")
+	nodetest.Must(t, mesh.StopNode(0))
 	local.want(0, "", "token", "revoke", "wall")
+	nodetest.Must(t, mesh.StartNode(0))
 	follower.ends(4)
 }

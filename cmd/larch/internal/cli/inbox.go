@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -120,7 +119,7 @@ func (m *mailbox) run(ctx context.Context, r *remote, _ []string) (err error) {
 func (m *mailbox) list(ctx context.Context, r *remote) error {
 	var messages []*larchv1.Message
 	page, err := r.Messages(ctx, m.filter, int(*m.limit), func(message *larchv1.Message) {
-		messages, m.peerWidth = append(messages, message), max(m.peerWidth, utf8.RuneCountInString(m.peerOf(message)))
+		messages, m.peerWidth = append(messages, message), max(m.peerWidth, display.Width(m.peerOf(message)))
 	})
 	if err != nil {
 		return err
@@ -198,15 +197,15 @@ func (m *mailbox) print(r *remote, event *larchv1.Event) error {
 		}
 		line := gistOf(message)
 		if reason := message.GetReason(); reason != "" && reason != stateWord(message) && message.GetState() != larchv1.MessageState_MESSAGE_STATE_DELIVERED {
-			line = fmt.Sprintf("%-*s  [%s]", gistRunes, line, reason)
+			line = display.Pad(line, gistRunes) + "  [" + reason + "]"
 		}
 		r.out.Line("%s%-9s  %s", head, stateWord(message), line)
 	})
 }
 
 func (m *mailbox) columns(when, id, peer string) string {
-	m.peerWidth = max(m.peerWidth, len("FROM"), utf8.RuneCountInString(peer))
-	return fmt.Sprintf("%-15s  %-8s  %-*s  ", when, id, m.peerWidth, peer)
+	m.peerWidth = max(m.peerWidth, len("FROM"), display.Width(peer))
+	return fmt.Sprintf("%-15s  %-8s  %s  ", when, id, display.Pad(peer, m.peerWidth))
 }
 
 func (m *mailbox) peerOf(message *larchv1.Message) string {

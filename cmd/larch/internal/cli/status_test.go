@@ -29,7 +29,7 @@ func TestStatusShowsTheTDMASchedule(t *testing.T) {
 
 func TestRadioSet(t *testing.T) {
 	t.Parallel()
-	u := userOf(t, nodetest.StartMesh(t, node.Line(1), nil, "--region", "EU868"), 0)
+	u := userOf(t, nodetest.StartMesh(t, node.Line(1), nil, "--region", "EU868", "--bandwidth", "250k"), 0)
 	u.want(0, `(?s)869.5 MHz SF9 125 kHz 4/6, 10 dBm.*sync word 0x2B`, "radio", "set", "--frequency", "869,5 MHz", "--bandwidth", "125",
 		"--spreading-factor", "SF9", "--coding-rate", "4/6", "--power", "10dBm", "--sync-word", "0x2b")
 	u.want(2, "--frequency: .*EU868", "radio", "set", "--frequency", "915")
@@ -37,7 +37,7 @@ func TestRadioSet(t *testing.T) {
 	u.want(2, "with 0x", "radio", "set", "--sync-word", "18")
 	u.want(2, "give a setting", "radio", "set")
 	u.want(0, "869.5 MHz SF9", "radio")
-	u.want(0, "869.525 MHz SF8", "radio", "set", "--reset", "--spreading-factor", "8", "--bandwidth", "125k")
+	u.want(0, "869.525 MHz SF7 250 kHz", "radio", "set", "--reset")
 }
 
 func FuzzParseFrequency(f *testing.F) {

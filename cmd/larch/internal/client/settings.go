@@ -86,7 +86,8 @@ func (s *Settings) target() (t target, err error) {
 	// The folder's token and certificate are for its own node alone.
 	own := localErr == nil && strings.Replace(t.address, "localhost:", loopback+":", 1) == local.GRPC
 	if own && local.TokenRequired && t.token == "" {
-		t.token, _ = gateway.TokensIn(dir).First() // without it, the refusal says what to do
+		file, _ := textfile.Read(gateway.TokensIn(dir).FirstPath(), maxFileBytes) // without it, the refusal says what to do
+		t.token = strings.TrimSpace(string(file))
 	}
 	switch {
 	case s.authority != "":

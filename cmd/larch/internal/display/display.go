@@ -7,10 +7,10 @@ import (
 	"io"
 	"os"
 	"strings"
-	"text/tabwriter"
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/rivo/uniseg"
 	"golang.org/x/term"
 )
 
@@ -75,7 +75,7 @@ func (p *Printer) Lines(text string) {
 func (p *Printer) Hanging(head, text string) {
 	for line := range strings.SplitSeq(strings.ReplaceAll(text, "\r\n", "\n"), "\n") {
 		p.Line("%s%s", head, line)
-		head = fmt.Sprintf("%*s", utf8.RuneCountInString(head), "| ")
+		head = fmt.Sprintf("%*s", Width(head), "| ")
 	}
 }
 
@@ -95,25 +95,33 @@ func (r *Rows) Field(name, value string) {
 // Table prints rows of equal length in columns. A column that holds nothing
 // below its heading is left out.
 func (p *Printer) Table(headings []string, rows Rows) {
-	filled := map[int]bool{}
+	widths := map[int]int{}
 	for _, row := range rows {
 		for column, cell := range row {
-			filled[column] = filled[column] || cell != ""
+			if cell != "" {
+				widths[column] = max(widths[column], Width(cell))
+			}
 		}
 	}
 	if headings != nil {
+		for column := range widths {
+			widths[column] = max(widths[column], Width(headings[column]))
+		}
 		rows = append(Rows{headings}, rows...)
 	}
-	var text strings.Builder
-	columns := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
+		var cells []string
 		for column, cell := range row {
-			if filled[column] {
-				fmt.Fprint(columns, Escape(cell), "\t")
+			if width, filled := widths[column]; filled {
+				cells = append(cells, Pad(cell, width))
 			}
 		}
-		fmt.Fprintln(columns)
+		p.Line("%s", strings.TrimRight(strings.Join(cells, "  "), " "))
 	}
-	_ = columns.Flush() // a Builder never fails
-	p.Lines(text.String())
 }
+
+// Width returns how many columns of a terminal a text takes, once escaped.
+func Width(text string) int { return uniseg.StringWidth(Escape(text)) }
+
+// Pad adds spaces to a text that is narrower than width.
+func Pad(text string, width int) string { return text + strings.Repeat(" ", max(0, width-Width(text))) }

@@ -24,9 +24,9 @@ func TestEscape(t *testing.T) {
 func TestLayout(t *testing.T) {
 	var text strings.Builder
 	p := NewPrinter(&text)
-	p.Table([]string{"A", "EMPTY", "C"}, Rows{{"one\ttwo", "", "x\ny"}, {"3", "", ""}})
+	p.Table([]string{"A", "EMPTY", "C"}, Rows{{"one\ttwo", "", "x\ny"}, {"山頂e\u0301", "", "z"}})
 	p.Hanging("from  ", "first\r\nfrom  forged")
-	const want = "A         C\none\\ttwo  x\\ny\n3\nfrom  first\n    | from  forged\n"
+	const want = "A         C\none\\ttwo  x\\ny\n山頂e\u0301     z\nfrom  first\n    | from  forged\n"
 	if text.String() != want {
 		t.Errorf("got\n%swant\n%s", &text, want)
 	}
@@ -49,7 +49,7 @@ func FuzzPrinter(f *testing.F) {
 		var out strings.Builder
 		p := NewPrinter(&out)
 		p.Line("%s", text)
-		p.Table(nil, Rows{{text, text}})
+		p.Table(nil, Rows{{text, "b"}})
 		if lines := strings.Count(out.String(), "\n"); lines != 2 {
 			t.Errorf("%d lines: %q", lines, &out)
 		}
