@@ -25,7 +25,7 @@ const (
 	// modemLifetime is how long a capture can miss a change of the modem: a frame
 	// does not say on which channel it went.
 	modemLifetime = time.Second
-	frameColumns  = "%-12s  %-3s  %5s  %8s  %5s  %5s  %-9s  %s"
+	frameColumns  = "%-12s  %-3s  %5s  %8s  %5s  %5s  %-12s  %s"
 	foreignKind   = "foreign"
 )
 
