@@ -79,6 +79,7 @@ func (n *node) register() {
 	larchv1.RegisterSensorServiceServer(n.server, sensorService{node: n})
 	larchv1.RegisterProbeServiceServer(n.server, probeService{node: n})
 	larchv1.RegisterGroupServiceServer(n.server, groupService{node: n})
+	larchv1.RegisterFloodServiceServer(n.server, floodService{node: n})
 }
 
 // openFiles opens the identity and the store. The identity is made first, so a
