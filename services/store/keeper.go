@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
@@ -41,8 +42,8 @@ var (
 	ErrFull = errors.New("the disk is full")
 	// ErrUnwritable marks any other write that the disk refused.
 	ErrUnwritable = errors.New("the disk is read-only or failing")
-	// ErrInDoubt marks a write that can be read but may not be on disk. Only
-	// opening the store again settles it.
+	// ErrInDoubt marks a write that can be read but may not be on disk, or that
+	// left the store unreadable. Only opening the store again settles it.
 	ErrInDoubt = errors.New("the disk failed in the middle of a write")
 )
 
@@ -255,7 +256,7 @@ func (k *Keeper) update(write func(*bbolt.Tx) error) error {
 			}
 			return tx.Commit()
 		})
-		if err != nil && !errors.Is(err, ErrDamaged) && id != 0 && k.lastTransaction() == id {
+		if err != nil && !errors.Is(err, ErrDamaged) && k.needsReopening(id) {
 			return fmt.Errorf("%w (%w)", ErrInDoubt, err)
 		}
 	}
@@ -271,9 +272,12 @@ func (k *Keeper) update(write func(*bbolt.Tx) error) error {
 	}
 }
 
-func (k *Keeper) lastTransaction() (id int) {
-	_ = k.View(func(tx *bbolt.Tx) error { id = tx.ID(); return nil }) // zero will do for a failure
-	return id
+// needsReopening reports whether a failed transaction can be read all the same,
+// or has cost the store its mapping: bbolt drops the old one before it asks for
+// a larger, and never asks again.
+func (k *Keeper) needsReopening(failed int) (visible bool) {
+	err := k.View(func(tx *bbolt.Tx) error { visible = failed != 0 && tx.ID() == failed; return nil })
+	return visible || errors.Is(err, bolterrors.ErrInvalidMapping)
 }
 
 // makeWritable reopens a store that was opened on a read-only disk.

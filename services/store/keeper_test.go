@@ -132,6 +132,24 @@ func TestDamageWhileOpenStopsWrites(t *testing.T) {
 	}
 }
 
+// A 32-bit board can run out of address space as its store grows.
+func TestFailedRemapAsksForARestart(t *testing.T) {
+	b := newBoard(t)
+	k := b.open("a")
+	must(0, k.Commit(save("a", "1"), nil))
+	must(0, k.db.Close())
+	k.db = must(bbolt.Open(b.path, 0o600, nil)) // with no room to grow
+	k.db.MmapFlags = -1
+	if err := k.Commit([]core.Save{{Key: "b", Value: make([]byte, 4<<20)}}, nil); !errors.Is(err, ErrInDoubt) {
+		t.Errorf("got %v", err)
+	}
+	must(0, k.Close())
+	if k = b.open("a"); saved(k) != "a=1 " {
+		t.Errorf("saved %q", saved(k))
+	}
+	must(0, k.Close())
+}
+
 // The core notes something every minute and repeats a save before every frame,
 // and each hour a frame depends on a new one.
 func TestIdleDayWritesLittle(t *testing.T) {
