@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"regexp"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -25,6 +26,8 @@ const (
 	// Bounds on what one subscription buffers; beyond them its events are dropped.
 	pendingEvents = 4096
 	pendingBytes  = 4 << 20
+	// closePatience keeps a handler that is stuck from holding up a stop.
+	closePatience = 5 * time.Second
 )
 
 var nodeName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
@@ -48,12 +51,36 @@ type Config struct {
 	Service   string
 	Log       *slog.Logger
 	Telemetry telemetry.Telemetry
+	// Fleet says that the server has an Uplink.
+	Fleet bool
 }
 
 // A Conn is one service's connection to the bus. It is safe for concurrent use.
 type Conn struct {
 	config Config
 	nats   *nats.Conn
+	open   gate
+}
+
+// A gate lets handlers run until it is shut.
+type gate struct {
+	mu   sync.RWMutex
+	done bool
+}
+
+func (g *gate) pass(run func()) {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	if !g.done {
+		run()
+	}
+}
+
+// shut waits for the handlers that are running.
+func (g *gate) shut() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.done = true
 }
 
 // Connect joins the bus. It does not wait for a server that is not up yet, and
@@ -62,8 +89,16 @@ func Connect(config Config) (*Conn, error) {
 	if err := CheckNodeName(config.Node); err != nil {
 		return nil, err
 	}
-	options := []nats.Option{
-		nats.Name(config.Node + " " + config.Service), nats.Token(config.Secret),
+	conn, err := dial(config, nats.Token(config.Secret))
+	if err != nil {
+		return nil, err
+	}
+	return &Conn{config: config, nats: conn}, nil
+}
+
+func dial(config Config, options ...nats.Option) (*nats.Conn, error) {
+	options = append(options,
+		nats.Name(config.Node+" "+config.Service),
 		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
 		nats.ReconnectWait(reconnectWait), nats.PingInterval(pingInterval),
 		// A frame replayed after an outage would be taken for news.
@@ -74,7 +109,7 @@ func Connect(config Config) (*Conn, error) {
 				config.Log.Warn("lost the bus; reconnecting", "error", err)
 			}
 		}),
-	}
+	)
 	if config.Server != nil {
 		options = append(options, nats.InProcessServer(config.Server.nats))
 	}
@@ -82,7 +117,7 @@ func Connect(config Config) (*Conn, error) {
 	if err != nil {
 		return nil, fmt.Errorf("connect to the bus: %w", err)
 	}
-	return &Conn{config: config, nats: conn}, nil
+	return conn, nil
 }
 
 // Connected reports whether the bus can be reached just now.
@@ -91,8 +126,20 @@ func (c *Conn) Connected() bool { return c.nats.IsConnected() }
 // NATS returns the underlying connection.
 func (c *Conn) NATS() *nats.Conn { return c.nats }
 
-// Close leaves the bus and ends all subscriptions.
-func (c *Conn) Close() { c.nats.Close() }
+// Close leaves the bus, ends all subscriptions, and waits for their handlers.
+func (c *Conn) Close() {
+	c.nats.Close()
+	shut := make(chan struct{})
+	go func() {
+		c.open.shut()
+		close(shut)
+	}()
+	select {
+	case <-shut:
+	case <-time.After(closePatience):
+		c.config.Log.Warn("left the bus with a handler still running")
+	}
+}
 
 // Publish announces an event of this service. It is lost while the bus is away.
 func (c *Conn) Publish(ctx context.Context, event string, payload proto.Message) {
@@ -117,7 +164,17 @@ func Subscribe[T any, P interface {
 	*T
 	proto.Message
 }](c *Conn, service, event string, handle func(context.Context, P)) error {
-	subscription, err := c.nats.Subscribe(c.subject(service, event), func(message *nats.Msg) {
+	_, err := Listen[T](c, service, event, handle)
+	return err
+}
+
+// Listen is Subscribe for a handler that must end before the connection does. Once
+// stop has returned, handle is not running and never will; so handle must not call it.
+func Listen[T any, P interface {
+	*T
+	proto.Message
+}](c *Conn, service, event string, handle func(context.Context, P)) (stop func(), err error) {
+	receive := func(message *nats.Msg) {
 		payload := P(new(T))
 		if err := proto.Unmarshal(message.Data, payload); err != nil {
 			c.config.Log.Warn("malformed event dropped", "subject", message.Subject, "error", err)
@@ -130,11 +187,22 @@ func Subscribe[T any, P interface {
 			defer span.End()
 		}
 		handle(ctx, payload)
-	})
-	if err != nil {
-		return fmt.Errorf("subscribe to %s.%s: %w", service, event, err)
 	}
-	return subscription.SetPendingLimits(pendingEvents, pendingBytes)
+	// The client's own Unsubscribe and Close do not wait for a handler.
+	var listening gate
+	subscription, err := c.nats.Subscribe(c.subject(service, event), func(message *nats.Msg) {
+		c.open.pass(func() { listening.pass(func() { receive(message) }) })
+	})
+	if err == nil {
+		err = subscription.SetPendingLimits(pendingEvents, pendingBytes)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("subscribe to %s.%s: %w", service, event, err)
+	}
+	return func() {
+		_ = subscription.Unsubscribe() // fails only if it has ended already
+		listening.shut()
+	}, nil
 }
 
 func (c *Conn) subject(service, event string) string {
