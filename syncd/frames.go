@@ -42,7 +42,15 @@ func (s *shell) enqueue(ctx context.Context, frame core.Frame) {
 			attribute.Int("larch.queue.length", len(s.queued)-1),
 		))
 	}
-	s.step(core.Enqueue{Frame: q.frame})
+	// The backhaul does not wait for the frame's turn on the air, or its duty limit.
+	switch err := s.backhaul.send(frame.Data); {
+	case !frame.BackhaulOnly:
+		s.step(core.Enqueue{Frame: q.frame})
+	case err != nil:
+		s.report(core.FrameReport{ID: q.frame.ID, Fate: core.FateDropped, Reason: err.Error()})
+	default:
+		s.report(core.FrameReport{ID: q.frame.ID, Fate: core.FateSent})
+	}
 }
 
 func (s *shell) withdraw(q *queuedFrame) {

@@ -141,5 +141,7 @@ func (s service) GetMacStatus(context.Context, *larchv1.GetMacStatusRequest) (*l
 	case s.mac == nil:
 		return &larchv1.MacStatus{Mac: s.macName, QueueLimit: queue.Limit}, nil
 	}
-	return s.mac.Status(clock.Now()), nil
+	mac := s.mac.Status(clock.Now())
+	mac.Counters = slices.Concat(mac.Counters, s.backhaul.counters())
+	return mac, nil
 }

@@ -32,6 +32,8 @@ type newMAC = func(core.MACConfig) (core.MAC, error)
 type Settings struct {
 	// MAC names the way of sharing the channel. Empty means the protocol's first.
 	MAC string
+	// Backhaul names the gateways of the fleet that are to be neighbours, if any.
+	Backhaul string
 
 	bound map[string]newMAC
 }
@@ -44,6 +46,14 @@ func (s *Settings) Bind(flags *flag.FlagSet) {
 		s.bound[kind.Name], names = kind.Bind(flags), append(names, kind.Name)
 	}
 	flags.StringVar(&s.MAC, "mac", s.MAC, "how to share the channel: "+strings.Join(names, " or ")+" (default: the protocol's)")
+	flags.StringVar(&s.Backhaul, "backhaul", s.Backhaul, "in a fleet, be a tree neighbour of the gateways that give the same `name`")
+}
+
+// Check says why Run would refuse the settings at once. It needs only env's
+// protocol and MACs.
+func (s Settings) Check(env daemon.Env, inFleet bool) error {
+	_, _, err := s.choose(env)
+	return cmp.Or(err, s.checkBackhaul(env.Protocol.Name, inFleet))
 }
 
 // choose returns the name and constructor of the MAC to run.
@@ -72,7 +82,7 @@ func (s Settings) choose(env daemon.Env) (string, newMAC, error) {
 // do not suit the configured modem.
 func Run(ctx context.Context, env daemon.Env, settings Settings) error {
 	name, build, err := settings.choose(env)
-	if err != nil {
+	if err = cmp.Or(err, settings.checkBackhaul(env.Protocol.Name, env.Bus != nil && env.Bus.InFleet())); err != nil {
 		return err
 	}
 	conn, err := rpc.Dial(env.RPC(), env.Addresses.Radiod)
@@ -100,13 +110,21 @@ func Run(ctx context.Context, env daemon.Env, settings Settings) error {
 		queued: make(map[core.FrameID]*queuedFrame),
 	}
 	larchv1.RegisterSyncdServiceServer(server, service{shell: s})
-	err = bus.Subscribe(env.Bus, "radiod", "heard", func(_ context.Context, heard *larchv1.HeardFrame) {
+	stopHearing, err := bus.Listen(env.Bus, "radiod", "heard", func(_ context.Context, heard *larchv1.HeardFrame) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.step(convert.HeardFromProto(heard))
 	})
 	if err != nil {
 		return err
+	}
+	defer stopHearing()
+	if settings.Backhaul != "" {
+		if s.backhaul, err = openBackhaul(env, settings.Backhaul); err != nil {
+			return err
+		}
+		defer s.backhaul.conn.Close()
+		s.workers.Go(func() { s.backhaul.listen(life, env.Bus) })
 	}
 	s.workers.Go(s.followRadiod)
 
@@ -134,6 +152,7 @@ type shell struct {
 	fail       context.CancelCauseFunc
 	setServing func(bool)
 	workers    sync.WaitGroup
+	backhaul   *backhaul // nil if there is none
 
 	mu      sync.Mutex
 	changed chan struct{} // closed and replaced at each change that await may wait for

@@ -68,7 +68,7 @@ func FrameToProto(f core.Frame) *larchv1.OutgoingFrame {
 	p := &larchv1.OutgoingFrame{
 		Id: uint64(f.ID), Data: f.Data, Kind: f.Kind, Priority: larchv1.FramePriority(f.Priority) + 1,
 		MaxWait: durationpb.New(f.MaxWait), Prompt: f.Prompt, HushAfter: durationpb.New(f.HushAfter),
-		Pipe: PipeToProto(f.Pipe), AutoAck: f.AutoAck,
+		Pipe: PipeToProto(f.Pipe), AutoAck: f.AutoAck, BackhaulOnly: f.BackhaulOnly,
 	}
 	if f.Trace != (core.TraceID{}) {
 		p.TraceId = f.Trace[:]
@@ -81,7 +81,7 @@ func FrameFromProto(p *larchv1.OutgoingFrame) core.Frame {
 	f := core.Frame{
 		ID: core.FrameID(p.GetId()), Data: p.GetData(), Kind: p.GetKind(), Priority: core.PriorityNormal,
 		MaxWait: p.GetMaxWait().AsDuration(), Prompt: p.GetPrompt(), HushAfter: p.GetHushAfter().AsDuration(),
-		Pipe: PipeFromProto(p.GetPipe()), AutoAck: p.GetAutoAck(),
+		Pipe: PipeFromProto(p.GetPipe()), AutoAck: p.GetAutoAck(), BackhaulOnly: p.GetBackhaulOnly(),
 	}
 	if p.GetPriority() != larchv1.FramePriority_FRAME_PRIORITY_UNSPECIFIED {
 		f.Priority = core.Priority(p.GetPriority() - 1)
@@ -94,7 +94,7 @@ func FrameFromProto(p *larchv1.OutgoingFrame) core.Frame {
 func HeardToProto(h core.Heard) *larchv1.HeardFrame {
 	return &larchv1.HeardFrame{
 		Data: h.Data, Signal: &larchv1.Signal{Rssi: h.Signal.RSSI, Snr: h.Signal.SNR},
-		EndNs: int64(h.End), Pipe: PipeToProto(h.Pipe),
+		EndNs: int64(h.End), Pipe: PipeToProto(h.Pipe), Backhaul: h.Backhaul,
 	}
 }
 
@@ -102,7 +102,7 @@ func HeardToProto(h core.Heard) *larchv1.HeardFrame {
 func HeardFromProto(p *larchv1.HeardFrame) core.Heard {
 	return core.Heard{
 		Data: p.GetData(), Signal: mesh.Signal{RSSI: p.GetSignal().GetRssi(), SNR: p.GetSignal().GetSnr()},
-		End: mesh.Instant(p.GetEndNs()), Pipe: PipeFromProto(p.GetPipe()),
+		End: mesh.Instant(p.GetEndNs()), Pipe: PipeFromProto(p.GetPipe()), Backhaul: p.GetBackhaul(),
 	}
 }
 

@@ -376,7 +376,9 @@ type OutgoingFrame struct {
 	// It answers a frame just heard, and skips most of the back-off.
 	Prompt bool `protobuf:"varint,9,opt,name=prompt,proto3" json:"prompt,omitempty"`
 	// How long to stay silent after it, to hear the answer.
-	HushAfter     *durationpb.Duration `protobuf:"bytes,10,opt,name=hush_after,json=hushAfter,proto3" json:"hush_after,omitempty"`
+	HushAfter *durationpb.Duration `protobuf:"bytes,10,opt,name=hush_after,json=hushAfter,proto3" json:"hush_after,omitempty"`
+	// It is for a node heard over the backhaul, and skips the queue and the radio.
+	BackhaulOnly  bool `protobuf:"varint,11,opt,name=backhaul_only,json=backhaulOnly,proto3" json:"backhaul_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -479,6 +481,13 @@ func (x *OutgoingFrame) GetHushAfter() *durationpb.Duration {
 		return x.HushAfter
 	}
 	return nil
+}
+
+func (x *OutgoingFrame) GetBackhaulOnly() bool {
+	if x != nil {
+		return x.BackhaulOnly
+	}
+	return false
 }
 
 // A frame for the queue.
@@ -758,7 +767,9 @@ type HeardFrame struct {
 	// When its last symbol arrived, on the host's monotonic clock.
 	EndNs int64 `protobuf:"varint,3,opt,name=end_ns,json=endNs,proto3" json:"end_ns,omitempty"`
 	// The nRF24 address that it came to, or none.
-	Pipe          []byte `protobuf:"bytes,4,opt,name=pipe,proto3" json:"pipe,omitempty"`
+	Pipe []byte `protobuf:"bytes,4,opt,name=pipe,proto3" json:"pipe,omitempty"`
+	// It came from another gateway over the network.
+	Backhaul      bool `protobuf:"varint,5,opt,name=backhaul,proto3" json:"backhaul,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -819,6 +830,13 @@ func (x *HeardFrame) GetPipe() []byte {
 		return x.Pipe
 	}
 	return nil
+}
+
+func (x *HeardFrame) GetBackhaul() bool {
+	if x != nil {
+		return x.Backhaul
+	}
+	return false
 }
 
 // Tells the router the fate of a frame.
@@ -920,7 +938,7 @@ const file_larch_v1_syncd_proto_rawDesc = "" +
 	"\x05modem\x18\x01 \x01(\v2\x0f.larch.v1.ModemR\x05modem\x12\x12\n" +
 	"\x04duty\x18\x02 \x01(\x01R\x04duty\x12&\n" +
 	"\x0fmax_frame_bytes\x18\x03 \x01(\rR\rmaxFrameBytes\x12<\n" +
-	"\faccess_delay\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\vaccessDelay\"\xff\x02\n" +
+	"\faccess_delay\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\vaccessDelay\"\xa4\x03\n" +
 	"\rOutgoingFrame\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1e\n" +
 	"\x04data\x18\x02 \x01(\fB\n" +
@@ -934,7 +952,8 @@ const file_larch_v1_syncd_proto_rawDesc = "" +
 	"\x06prompt\x18\t \x01(\bR\x06prompt\x128\n" +
 	"\n" +
 	"hush_after\x18\n" +
-	" \x01(\v2\x19.google.protobuf.DurationR\thushAfter\"f\n" +
+	" \x01(\v2\x19.google.protobuf.DurationR\thushAfter\x12#\n" +
+	"\rbackhaul_only\x18\v \x01(\bR\fbackhaulOnly\"f\n" +
 	"\x13EnqueueFrameRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x125\n" +
 	"\x05frame\x18\x02 \x01(\v2\x17.larch.v1.OutgoingFrameB\x06\xbaH\x03\xc8\x01\x01R\x05frame\"\x16\n" +
@@ -945,13 +964,14 @@ const file_larch_v1_syncd_proto_rawDesc = "" +
 	"\x15WithdrawFrameResponse\"Q\n" +
 	"\vHushRequest\x12B\n" +
 	"\bduration\x18\x01 \x01(\v2\x19.google.protobuf.DurationB\v\xbaH\b\xaa\x01\x05\"\x03\b\xd8\x04R\bduration\"\x0e\n" +
-	"\fHushResponse\"u\n" +
+	"\fHushResponse\"\x91\x01\n" +
 	"\n" +
 	"HeardFrame\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12(\n" +
 	"\x06signal\x18\x02 \x01(\v2\x10.larch.v1.SignalR\x06signal\x12\x15\n" +
 	"\x06end_ns\x18\x03 \x01(\x03R\x05endNs\x12\x12\n" +
-	"\x04pipe\x18\x04 \x01(\fR\x04pipe\"\xa7\x01\n" +
+	"\x04pipe\x18\x04 \x01(\fR\x04pipe\x12\x1a\n" +
+	"\bbackhaul\x18\x05 \x01(\bR\bbackhaul\"\xa7\x01\n" +
 	"\vFrameReport\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x04R\x02id\x12'\n" +
