@@ -64,6 +64,7 @@ func newBusCommand() *cobra.Command {
 	}, func(config *node.Config, flags *flag.FlagSet) {
 		config.BindFiles(flags)
 		config.BindBus(flags)
+		config.Fleet.Bind(flags)
 	}, node.RunBus)
 }
 

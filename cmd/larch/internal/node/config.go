@@ -14,6 +14,7 @@ import (
 	"github.com/larchmesh/larch/radiod"
 	"github.com/larchmesh/larch/routed"
 	"github.com/larchmesh/larch/routed/protocols"
+	"github.com/larchmesh/larch/services/bus"
 	"github.com/larchmesh/larch/services/daemon"
 	"github.com/larchmesh/larch/syncd"
 )
@@ -33,6 +34,8 @@ const (
 // Services lists them from the radio up.
 var Services = []Service{Radiod, Syncd, Dhtd, Routed, Gateway}
 
+func (s Service) joinsFleet() bool { return s == Syncd || s == Gateway }
+
 const (
 	// defaultName is for services in separate processes, which may share no file.
 	defaultName = "node"
@@ -47,7 +50,9 @@ type Config struct {
 	// NATSURL names an external bus. Without it a whole node embeds one, and a
 	// single service joins that of "larch bus" at Bus.
 	NATSURL, Bus string
-	Version      string
+	// Fleet is the bus's uplink. The services need only know whether it is on.
+	Fleet   bus.Uplink
+	Version string
 	// Log gets every service's records; nil discards them.
 	Log *slog.Logger
 
@@ -68,6 +73,7 @@ func Defaults() (*Config, *flag.FlagSet) {
 // BindNode declares the settings of a whole node.
 func (c *Config) BindNode(flags *flag.FlagSet) {
 	c.bindShared(flags)
+	c.Fleet.Bind(flags)
 	for _, service := range Services {
 		c.bindOwn(flags, service)
 	}
@@ -78,6 +84,9 @@ func (c *Config) BindService(flags *flag.FlagSet, service Service) {
 	c.bindShared(flags)
 	c.BindBus(flags)
 	c.bindOwn(flags, service)
+	if service.joinsFleet() {
+		c.Fleet.BindURLs(flags)
+	}
 	if service == Gateway {
 		flags.StringVar(&c.Gateway.Ether, "ether", "", "show the virtual air at this `address` under /v1/ether")
 	}

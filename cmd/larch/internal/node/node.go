@@ -11,7 +11,6 @@ import (
 	"github.com/larchmesh/larch/gateway"
 	"github.com/larchmesh/larch/services/bus"
 	"github.com/larchmesh/larch/services/clock"
-	"github.com/larchmesh/larch/services/daemon"
 )
 
 const (
@@ -41,6 +40,9 @@ func Start(ctx context.Context, config Config) (*Node, error) { return start(ctx
 
 // start joins shared, if that is not nil, in place of embedding a bus.
 func start(ctx context.Context, config Config, shared *bus.Server) (_ *Node, err error) {
+	if err := config.check(); err != nil {
+		return nil, err
+	}
 	if config.Home, err = config.resolve(); err != nil {
 		return nil, err
 	}
@@ -105,15 +107,20 @@ func (c *Config) runAll(ctx context.Context, embedded *bus.Server) (err error) {
 	radioCtx, stopRadio := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopRadio()
 	context.AfterFunc(ctx, func() { time.AfterFunc(farewell, stopRadio) })
-	for _, service := range Services {
+	group.Go(func() error { return c.serve(radioCtx, env, embedded, Radiod) })
+	// radiod listens once it has accepted its settings, which are the likeliest to
+	// be wrong. Until then, no other service makes a file or logs a line.
+	if !awaitListeners(ctx, env.Addresses.Radiod) {
+		stopRadio()
+		return group.Wait()
+	}
+	for _, service := range Services[1:] {
 		group.Go(func() error {
 			switch service {
-			case Radiod:
-				return c.serve(radioCtx, env, embedded, service)
 			case Syncd:
 				defer stopRadio()
 			case Gateway:
-				if !awaitListeners(ctx, env.Addresses) {
+				if !awaitListeners(ctx, env.Addresses.Syncd, env.Addresses.Dhtd, env.Addresses.Routed) {
 					return nil
 				}
 			}
@@ -126,15 +133,15 @@ func (c *Config) runAll(ctx context.Context, embedded *bus.Server) (err error) {
 // embedBus starts a bus without a socket. Only this process can join, so it
 // needs no secret, whose time-out a slow board could miss.
 func (c *Config) embedBus() (*bus.Server, error) {
-	return bus.StartServer(bus.ServerConfig{Log: c.log().With("service", "bus")})
+	return bus.StartServer(bus.ServerConfig{Log: c.log().With("service", "bus"), Uplink: c.Fleet})
 }
 
 // awaitListeners spares the API's first callers an UNAVAILABLE. It is false if
 // ctx ends first.
-func awaitListeners(ctx context.Context, addresses daemon.Addresses) bool {
+func awaitListeners(ctx context.Context, addresses ...string) bool {
 	patience, cancel := context.WithTimeout(ctx, listenWait)
 	defer cancel()
-	for _, address := range []string{addresses.Radiod, addresses.Syncd, addresses.Dhtd, addresses.Routed} {
+	for _, address := range addresses {
 		network := "tcp"
 		if path, ok := strings.CutPrefix(address, "unix:"); ok {
 			network, address = "unix", path

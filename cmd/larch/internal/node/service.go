@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"time"
@@ -19,6 +20,12 @@ const flushTimeout = 2 * time.Second
 
 // RunService runs one service of a node until ctx ends.
 func RunService(ctx context.Context, config Config, service Service) error {
+	if err := config.checkOwnBus(); err != nil {
+		return err
+	}
+	if config.Fleet.On() && config.Name == "" {
+		return errors.New("a fleet knows its gateways by name: give all of this node's services a --name that no other has")
+	}
 	config.Name = cmp.Or(config.Name, defaultName)
 	if config.NATSURL == "" {
 		host, port, err := net.SplitHostPort(config.Bus)
@@ -36,12 +43,15 @@ func RunService(ctx context.Context, config Config, service Service) error {
 
 // RunBus runs the NATS server for a node's services until ctx ends.
 func RunBus(ctx context.Context, config Config) error {
+	if err := config.Fleet.Check(); err != nil {
+		return err
+	}
 	secret, err := config.Secret()
 	if err != nil {
 		return err
 	}
 	log := config.log().With("service", "bus")
-	server, err := bus.StartServer(bus.ServerConfig{Listen: cmp.Or(config.Bus, defaultBus), Secret: secret, Log: log})
+	server, err := bus.StartServer(bus.ServerConfig{Listen: cmp.Or(config.Bus, defaultBus), Secret: secret, Log: log, Uplink: config.Fleet})
 	if err != nil {
 		return fmt.Errorf("%w; --bus chooses another address", err)
 	}
@@ -85,7 +95,7 @@ func (c *Config) serve(ctx context.Context, env daemon.Env, embedded *bus.Server
 		}
 	}()
 	env.Bus, err = bus.Connect(bus.Config{
-		URL: c.NATSURL, Server: embedded, Secret: env.Secret,
+		URL: c.NATSURL, Server: embedded, Secret: env.Secret, Fleet: c.Fleet.On(),
 		Node: env.Node, Service: string(service), Log: env.Log, Telemetry: env.Telemetry,
 	})
 	if err != nil {

@@ -1,0 +1,33 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/larchmesh/larch/routed/protocols"
+	"github.com/larchmesh/larch/services/daemon"
+	"github.com/larchmesh/larch/syncd/macs"
+)
+
+// check refuses a whole node that cannot work, before anything is made or started.
+func (c *Config) check() error {
+	protocol, err := protocols.Find(c.Protocol)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(c.checkOwnBus(), c.Fleet.Check(), c.Syncd.Check(daemon.Env{Protocol: protocol, MACs: macs.All()}, c.Fleet.On()), c.checkRadio())
+}
+
+func (c *Config) checkRadio() error {
+	if c.Radiod.Board.Chosen() || c.Radiod.Ether != "" || c.Radiod.Open != nil {
+		return nil
+	}
+	return errors.New(`no radio is chosen: give --board and --region for a real one, or --ether ADDRESS for virtual air. "larch init" writes a configuration, and "larch demo" needs none`)
+}
+
+func (c *Config) checkOwnBus() error {
+	if c.Fleet.On() && c.NATSURL != "" {
+		return errors.New("--fleet-url needs Larch's own bus, which keeps the node's events from the centre: drop --nats-url")
+	}
+	return nil
+}
