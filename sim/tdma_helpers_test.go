@@ -212,7 +212,9 @@ func tdmaRandom(t testing.TB, nodes int, plan scenario.Plan) *scenario.Scenario 
 	}
 }
 
-func tdmaLine(nodes int) *scenario.Scenario { return scenario.FromEdges(nodes, scenario.Chain(nodes)...) }
+func tdmaLine(nodes int) *scenario.Scenario {
+	return scenario.FromEdges(nodes, scenario.Chain(nodes)...)
+}
 
 func tdmaRing(nodes int) *scenario.Scenario {
 	return scenario.FromEdges(nodes, append(scenario.Chain(nodes), [2]int{0, nodes - 1})...)
