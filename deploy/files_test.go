@@ -1,0 +1,104 @@
+package deploy_test
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const hardwareFile = "docker-compose.hardware.yml"
+
+type service struct {
+	Image, Restart string
+	ReadOnly       bool `yaml:"read_only"`
+	Privileged     bool
+	Scale          *int
+	CapDrop        []string `yaml:"cap_drop"`
+	GroupAdd       []string `yaml:"group_add"`
+	Profiles       []string
+	Environment    map[string]string
+	Healthcheck    struct{ Test []string }
+	Logging        struct{ Options map[string]string }
+	// Compose 1.29 prints these as strings, and later versions as maps.
+	Ports, Volumes, Devices []any
+}
+
+func (p *project) services() map[string]service {
+	var file struct{ Services map[string]service }
+	must(p.t, yaml.Unmarshal([]byte(p.compose("--profile", "observability", "config")), &file))
+	return file.Services
+}
+
+func (s service) mounts(volume string) bool {
+	return slices.ContainsFunc(s.Volumes, func(mount any) bool {
+		fields, _ := mount.(map[string]any)
+		return fields["source"] == volume || strings.HasPrefix(fmt.Sprint(mount), volume+":")
+	})
+}
+
+func TestEveryContainerIsConfined(t *testing.T) {
+	t.Parallel()
+	services := newProject(t, "files", "OTEL_EXPORTER_OTLP_ENDPOINT=http://jaeger:4318\n").services()
+	for _, name := range slices.Concat(nodeServices, virtualServices) {
+		s := services[name]
+		if s.Restart != "unless-stopped" || len(s.Healthcheck.Test) == 0 || len(s.Profiles) > 0 || s.Image != services["bus"].Image {
+			t.Errorf("%s must start by default from the one image, restart, and have a health check: %+v", name, s)
+		}
+		if name != "ether" && s.Environment["OTEL_EXPORTER_OTLP_ENDPOINT"] != "http://jaeger:4318" {
+			t.Errorf("%s does not get OTEL_* from .env", name)
+		}
+	}
+	for name, s := range services {
+		if !s.ReadOnly || s.Privileged || !slices.Equal(s.CapDrop, []string{"ALL"}) || s.Logging.Options["max-size"] == "" || len(s.Devices) > 0 {
+			t.Errorf("%s is not confined: %+v", name, s)
+		}
+		for _, port := range s.Ports {
+			if name != "gateway" && len(s.Profiles) == 0 || !strings.Contains(fmt.Sprint(port), "127.0.0.1") {
+				t.Errorf("%s publishes %v", name, port)
+			}
+		}
+		if s.mounts("routed") != (name == "routed") {
+			t.Errorf("routed alone must have the private key's volume; %s has %v", name, s.Volumes)
+		}
+		if s.mounts("shared") != slices.Contains(nodeServices, name) {
+			t.Errorf("the node's six alone must have the secret's volume; %s has %v", name, s.Volumes)
+		}
+	}
+}
+
+func TestHardwareFileDropsThePeersAndGivesRadiodTheDevices(t *testing.T) {
+	t.Parallel()
+	example, err := os.ReadFile("../.env.example")
+	must(t, err)
+	if _, err := newProject(t, "files", string(example), hardwareFile).try("config"); err == nil || !strings.Contains(err.Error(), " in .env to ") {
+		t.Errorf("an example that is not filled in must say what to set: %v", err)
+	}
+	env := strings.NewReplacer("\nLARCH_BOARD=", "\nLARCH_BOARD=meshadv-mini", "\nLARCH_REGION=", "\nLARCH_REGION=EU868",
+		"SPI_GID=", "SPI_GID=989", "GPIO_GID=", "GPIO_GID=993").Replace(string(example))
+	services := newProject(t, "files", env, hardwareFile).services()
+	for name, s := range services {
+		if dropped := s.Scale != nil && *s.Scale == 0; dropped != slices.Contains(virtualServices, name) {
+			t.Errorf("%s is dropped: %v", name, dropped)
+		} else if !dropped && s.Environment["LARCH_ETHER"] != "" {
+			t.Errorf("%s still uses virtual air", name)
+		}
+		if has := len(s.Devices)+len(s.GroupAdd) > 0; has != (name == "radiod") || s.Privileged {
+			t.Errorf("%s has the devices %v and groups %v, privileged %v", name, s.Devices, s.GroupAdd, s.Privileged)
+		}
+	}
+	radiod := services["radiod"]
+	for variable, want := range map[string]string{
+		"LARCH_BOARD": "meshadv-mini", "LARCH_REGION": "EU868", "LARCH_BANDWIDTH": "", "LARCH_SPREADING_FACTOR": "", "LARCH_PREAMBLE": "",
+	} {
+		if got := radiod.Environment[variable]; got != want {
+			t.Errorf("radiod's %s is %q, want %q", variable, got, want)
+		}
+	}
+	if len(radiod.Devices) != 2 || !slices.Equal(slices.Sorted(slices.Values(radiod.GroupAdd)), []string{"989", "993"}) {
+		t.Errorf("radiod has the devices %v and groups %v", radiod.Devices, radiod.GroupAdd)
+	}
+}
