@@ -3,11 +3,8 @@
 ARG BUILDER_IMAGE=golang:1.26
 
 FROM --platform=${BUILDPLATFORM:-linux} ${BUILDER_IMAGE} AS build
-WORKDIR /src
-COPY . .
-ARG TARGETARCH
-ARG TARGETVARIANT
-ARG VERSION
+ARG TARGETARCH TARGETVARIANT VERSION
+COPY . /src
 # A new volume takes the owner and mode of the folder that it is mounted on.
 RUN mkdir -p /out/volumes && cd /out/volumes && mkdir -m 700 data shared air metrics && cd /src \
  && case "$TARGETARCH/$TARGETVARIANT" in arm/v7) export GOARM=7 ;; *) export GOARM=6 ;; esac \
