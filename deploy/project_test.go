@@ -3,6 +3,7 @@ package deploy_test
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -73,7 +74,9 @@ func (p *project) container(service string) string {
 }
 
 func run(args ...string) (string, error) {
-	cmd := exec.Command(args[0], args[1:]...)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
 	cmd.Dir = ".."
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "LARCH_") || strings.HasPrefix(variable, "OTEL_") || strings.HasPrefix(variable, "COMPOSE_")

@@ -2,6 +2,7 @@ package deploy_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,8 +12,12 @@ import (
 	"time"
 )
 
-// sendInterval keeps frames in flight at each kill, within the 10% duty limit.
-const sendInterval = 1500 * time.Millisecond
+const (
+	// sendInterval keeps frames in flight at each kill, within the 10% duty limit.
+	sendInterval   = 1500 * time.Millisecond
+	probeInterval  = 3 * time.Second
+	stateDelivered = "MESSAGE_STATE_DELIVERED"
+)
 
 // An api is one node's REST port.
 type api struct{ url, token string }
@@ -105,8 +110,25 @@ func (f *flow) confirm(t *testing.T, text string) {
 	t.Helper()
 	eventually(t, func() error {
 		sent, err := f.send(text)
-		if err == nil && sent.State != "MESSAGE_STATE_DELIVERED" {
+		if err == nil && sent.State != stateDelivered {
 			err = fmt.Errorf("no receipt: %+v", sent)
+		}
+		return err
+	})
+}
+
+// awaitAnyReceipt sends new messages until one of them is confirmed. One alone would
+// not do: it may collide on the air, and then times a retry instead of a recovery.
+func (f *flow) awaitAnyReceipt(t *testing.T, topic string) {
+	t.Helper()
+	started := time.Now()
+	eventually(t, func() (err error) {
+		for number := range 1 + int(time.Since(started)/probeInterval) {
+			var sent message
+			if sent, err = f.send(fmt.Sprint(topic, " ", number)); sent.State == stateDelivered {
+				return nil
+			}
+			err = errors.Join(err, fmt.Errorf("no receipt: %+v", sent))
 		}
 		return err
 	})
@@ -140,7 +162,7 @@ func (f *flow) checkEachArrivedOnce(t *testing.T) int {
 			t.Fatalf("%s accepted %d messages and has %d", f.from.url, len(f.accepted), len(outbox))
 		}
 		for _, sent := range outbox {
-			if sent.State != "MESSAGE_STATE_DELIVERED" {
+			if sent.State != stateDelivered {
 				return fmt.Errorf("no receipt: %+v", sent)
 			}
 		}
