@@ -10,6 +10,7 @@ import (
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/radiod/radio"
 	"github.com/larchmesh/larch/services/clock"
 	"github.com/larchmesh/larch/services/convert"
@@ -84,7 +85,9 @@ func (n *node) useRadio(open opener) error {
 		n.env.Bus.Publish(context.Background(), "heard", convert.HeardToProto(heard))
 		_, c := n.current()
 		n.counts.heard.Add(1)
-		n.capture.heard(heard, c.link.Modem.Airtime(len(heard.Data)))
+		airtime := c.link.Modem.Airtime(len(heard.Data))
+		n.tallies.add(tallyKey{larchv1.Direction_DIRECTION_IN, n.kindOf(heard.Data), "heard"}, airtime)
+		n.capture.heard(heard, airtime)
 	}
 }
 

@@ -100,6 +100,7 @@ type node struct {
 	budget    *budget.Budget
 	capture   capture
 	counts    counts
+	tallies   tallies
 
 	// turn is held to command the radio, and to change device, channel or pipes.
 	turn       chan struct{}

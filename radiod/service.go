@@ -27,7 +27,7 @@ const (
 	rawBackOffSlots = 8
 )
 
-// radiodService serves syncd.
+// radiodService serves syncd, and the gateway's metrics.
 type radiodService struct {
 	larchv1.UnimplementedRadiodServiceServer
 	*node
@@ -56,6 +56,10 @@ func (s radiodService) Attach(request *larchv1.RadiodAttachRequest, stream grpc.
 
 func (s radiodService) Transmit(ctx context.Context, request *larchv1.TransmitRequest) (*larchv1.TransmitResponse, error) {
 	return convert.ResultToProto(s.transmit(ctx, convert.TransmitFromProto(request)).TransmitResult), nil
+}
+
+func (s radiodService) GetFrameStats(context.Context, *larchv1.GetFrameStatsRequest) (*larchv1.FrameStats, error) {
+	return s.tallies.stats(), nil
 }
 
 // radioService is the radio's part of the public API.

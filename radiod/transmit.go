@@ -7,16 +7,11 @@ import (
 	"fmt"
 	"time"
 
-	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/codes"
-	"go.opentelemetry.io/otel/trace"
-
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/radiod/radio"
 	"github.com/larchmesh/larch/services/clock"
-	"github.com/larchmesh/larch/services/telemetry"
 )
 
 const (
@@ -44,10 +39,12 @@ func notSent(outcome core.Outcome, format string, args ...any) attempt {
 
 // transmit is the only way to the antenna.
 func (n *node) transmit(ctx context.Context, request core.Transmit) attempt {
+	asked := clock.Now()
 	a := n.try(ctx, request)
 	n.counts.outcomes[a.Outcome].Add(1)
-	if request.Frame.Trace != (core.TraceID{}) {
-		n.recordSpan(ctx, request, a)
+	n.tallies.add(tallyKey{larchv1.Direction_DIRECTION_OUT, request.Frame.Kind, outcomeNames[a.Outcome]}, a.captured.GetAirtime().AsDuration())
+	if request.Frame.Trace != (core.TraceID{}) && n.env.Telemetry.Tracing() {
+		n.recordSpan(ctx, asked, request, a)
 	}
 	return a
 }
@@ -151,22 +148,4 @@ func (n *node) key(d *device, c channel, request core.Transmit) attempt {
 		a.captured = n.capture.sent(request.Frame.Data, burst.End, airtime)
 	}
 	return a
-}
-
-// recordSpan covers the time on air, or marks the moment of a refusal.
-func (n *node) recordSpan(ctx context.Context, request core.Transmit, a attempt) {
-	start, end := time.Now(), time.Now()
-	if a.captured != nil {
-		start, end = clock.Date(a.Start), clock.Date(a.End)
-	}
-	_, c := n.current()
-	airtime := c.link.Modem.Airtime(len(request.Frame.Data))
-	_, span := n.env.Telemetry.Tracer().Start(telemetry.InMessage(ctx, request.Frame.Trace), "transmit", trace.WithTimestamp(start), trace.WithAttributes(
-		attribute.String("larch.frame.kind", request.Frame.Kind), attribute.Int("larch.frame.bytes", len(request.Frame.Data)),
-		attribute.Float64("larch.frame.airtime_s", airtime.Seconds()), attribute.String("larch.outcome", outcomeNames[a.Outcome]),
-	))
-	if a.Outcome == core.OutcomeRefused || a.Outcome == core.OutcomeUnavailable {
-		span.SetStatus(codes.Error, a.Reason)
-	}
-	span.End(trace.WithTimestamp(end))
 }

@@ -57,12 +57,12 @@ func ending(span trace.Span) func(error) {
 	}
 }
 
-// traceAccept starts the root span of a message's trace.
+// traceAccept covers routed's part of the API call, whose span is the gateway's.
 func (n *node) traceAccept(caller context.Context, m *larchv1.Message) (end func(error)) {
 	if !n.traces(traceOf(m)) {
 		return func(error) {}
 	}
-	_, span := n.env.Telemetry.StartMessage(caller, traceOf(m), "send message", messageAttributes(m))
+	_, span := n.env.Telemetry.Tracer().Start(telemetry.InCall(caller, traceOf(m)), "store message", messageAttributes(m))
 	return ending(span)
 }
 
@@ -80,6 +80,21 @@ func (n *node) traceState(m *larchv1.Message) {
 	}
 	_, span := n.env.Telemetry.Tracer().Start(inTraceOf(m), "message "+stateName(m.GetState()), messageAttributes(m),
 		trace.WithAttributes(attribute.String("larch.reason", m.GetReason()), attribute.Int("larch.attempt", int(m.GetAttempts()))))
+	if m.GetState() == larchv1.MessageState_MESSAGE_STATE_FAILED {
+		span.SetStatus(codes.Error, m.GetReason())
+	}
+	span.End()
+	awaitsReceipt := m.GetState() == larchv1.MessageState_MESSAGE_STATE_SENT && m.GetReceipt()
+	if m.GetState() != larchv1.MessageState_MESSAGE_STATE_QUEUED && !awaitsReceipt {
+		n.traceDelivery(m)
+	}
+}
+
+// traceDelivery records the span that holds every node's steps, from accepting a
+// message until now. It is made from what is stored, so it survives a restart.
+func (n *node) traceDelivery(m *larchv1.Message) {
+	span := n.env.Telemetry.StartDelivery(traceOf(m), "deliver", trace.WithTimestamp(m.GetCreateTime().AsTime()), messageAttributes(m),
+		trace.WithAttributes(attribute.String("larch.state", stateName(m.GetState()))))
 	if m.GetState() == larchv1.MessageState_MESSAGE_STATE_FAILED {
 		span.SetStatus(codes.Error, m.GetReason())
 	}

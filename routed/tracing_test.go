@@ -14,6 +14,7 @@ import (
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/services/clock"
 	"github.com/larchmesh/larch/services/rpc"
 	"github.com/larchmesh/larch/services/telemetry"
 )
@@ -41,6 +42,7 @@ func TestOneMessageIsOneTrace(t *testing.T) {
 	r.background(func(ctx context.Context) error { return server.Run(ctx, listener) })
 	t.Setenv("OTEL_EXPORTER_OTLP_ENDPOINT", "http://"+listener.Addr().String())
 	t.Setenv("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc")
+	t.Setenv("OTEL_BSP_SCHEDULE_DELAY", "10")
 	r.env.Telemetry = must(telemetry.New(r.ctx(), "routed", "test", "1"))
 	r.startSyncd()
 	r.start()
@@ -60,27 +62,32 @@ func TestOneMessageIsOneTrace(t *testing.T) {
 	r.arrive(incoming("0x0002", "untraced"))
 	r.confirm(m.GetId())
 	r.stop()
+	delivery := func(span *otlp.Span) bool { return span.GetName() == "deliver @ test" }
+	for ctx := r.ctx(); !slices.ContainsFunc(sink.spans.all(), delivery); {
+		must(0, clock.Sleep(ctx, 10*time.Millisecond))
+	}
 	must(0, r.env.Telemetry.Shutdown(r.ctx()))
 
-	const enqueue = "larch.v1.SyncdService/EnqueueFrame"
 	var names []string
-	for _, span := range sink.spans.all() {
-		switch name := span.GetName(); {
-		case hex.EncodeToString(span.GetTraceId()) == m.GetTraceId():
-			names = append(names, name)
-			if root := len(span.GetParentSpanId()) == 0; root != (name == "send message") || root && len(span.GetLinks()) != 1 {
-				t.Errorf("wrong parent or links: %v", span)
-			}
-		case !strings.HasPrefix(name, "larch.v1.MessageService/") && !strings.HasPrefix(name, "larch.v1.RoutedService/"):
-			t.Errorf("%s is in no message's trace", name)
+	spans := sink.spans.all()
+	parent := spans[slices.IndexFunc(spans, delivery)]
+	for _, span := range spans {
+		name := strings.TrimSuffix(span.GetName(), " @ test")
+		names = append(names, name)
+		want := parent.GetSpanId()
+		if name == "deliver" || name == "store message" {
+			want = parent.GetParentSpanId()
 		}
-		if span.GetName() == "hop" && (len(span.GetAttributes()) != 4 || span.GetStatus().GetMessage() != "no answer" ||
+		if hex.EncodeToString(span.GetTraceId()) != m.GetTraceId() || !slices.Equal(span.GetParentSpanId(), want) {
+			t.Errorf("wrong trace or parent: %v", span)
+		}
+		if name == "hop" && (len(span.GetAttributes()) != 4 || span.GetStatus().GetMessage() != "no answer" ||
 			span.GetEndTimeUnixNano()-span.GetStartTimeUnixNano() != uint64(time.Second)) {
 			t.Errorf("the router's span became %v", span)
 		}
 	}
 	slices.Sort(names)
-	if want := []string{"hop", enqueue, enqueue, "message DELIVERED", "message SENT", "send message", "store arrival"}; !slices.Equal(names, want) {
+	if want := []string{"deliver", "hop", "message DELIVERED", "message SENT", "store arrival", "store message"}; !slices.Equal(names, want) {
 		t.Errorf("the trace has %q, want %q", names, want)
 	}
 	if all := fmt.Sprint(sink.spans.all(), r.log.all()); strings.Contains(all, "secret") {

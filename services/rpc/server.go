@@ -32,6 +32,10 @@ const (
 	// MaxRequestBytes bounds every request.
 	MaxRequestBytes = 512 << 10
 	maxStreams      = 1024
+	// Fixed windows for flow control spare each call the ping with which gRPC
+	// would size them.
+	streamWindow     = 256 << 10
+	connectionWindow = 1 << 20
 	// stopGrace is how long calls in progress get at shutdown. Followers never
 	// finish by themselves.
 	stopGrace = 500 * time.Millisecond
@@ -59,9 +63,11 @@ type Server struct {
 func NewServer(config Config, options ...grpc.ServerOption) *Server {
 	options = append([]grpc.ServerOption{
 		grpc.MaxRecvMsgSize(MaxRequestBytes), grpc.MaxConcurrentStreams(maxStreams),
+		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connectionWindow),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 	}, options...)
 	options = append(options, grpc.ChainUnaryInterceptor(config.guardUnary), grpc.ChainStreamInterceptor(config.guardStream))
+	config.Telemetry.LogTo(config.Log)
 	if config.Telemetry.Tracing() {
 		options = append(options, grpc.StatsHandler(config.serverTracer()))
 	}

@@ -2,13 +2,15 @@ package rpc
 
 import (
 	"context"
-	"strings"
+	"slices"
 
 	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
 	"go.opentelemetry.io/otel/metric/noop"
 	"go.opentelemetry.io/otel/trace"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/stats"
+
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 )
 
 func (c Config) serverTracer() stats.Handler {
@@ -19,7 +21,7 @@ func (c Config) serverTracer() stats.Handler {
 
 func (c Config) clientTracer() stats.Handler {
 	return tracer{otelgrpc.NewClientHandler(c.tracing()...), func(ctx context.Context) bool {
-		return trace.SpanContextFromContext(ctx).IsValid()
+		return trace.SpanContextFromContext(ctx).IsSampled()
 	}}
 }
 
@@ -30,24 +32,23 @@ func (c Config) tracing() []otelgrpc.Option {
 	}
 }
 
-// A tracer leaves out the calls that would bury the spans that matter: polls,
-// the virtual air's own, and those for frames that serve no message.
+// A tracer traces the calls that are made within a trace, but for health checks
+// and the calls that move frames: a frame names its own trace, and has spans
+// that say more.
 type tracer struct {
 	stats.Handler
 	inTrace func(context.Context) bool
 }
 
+var frameCalls = []string{
+	larchv1.SyncdService_EnqueueFrame_FullMethodName, larchv1.SyncdService_WithdrawFrame_FullMethodName,
+	larchv1.RadiodService_Transmit_FullMethodName,
+}
+
 type tracedKey struct{}
 
 func (t tracer) TagRPC(ctx context.Context, call *stats.RPCTagInfo) context.Context {
-	service, method, _ := strings.Cut(strings.TrimPrefix(call.FullMethodName, "/"), "/")
-	traced := true
-	switch {
-	case isHealthCheck(call.FullMethodName) || method == "Attach" || service == "larch.v1.EtherService":
-		traced = false
-	case service == "larch.v1.SyncdService" || service == "larch.v1.RadiodService":
-		traced = t.inTrace(ctx)
-	}
+	traced := t.inTrace(ctx) && !isHealthCheck(call.FullMethodName) && !slices.Contains(frameCalls, call.FullMethodName)
 	// Set either way: a handler passes its context on to the calls that it makes.
 	if ctx = context.WithValue(ctx, tracedKey{}, traced); traced {
 		return t.Handler.TagRPC(ctx, call)

@@ -4,10 +4,15 @@
 package telemetry
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
+	"net/url"
 	"os"
 	"strings"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
@@ -21,39 +26,66 @@ import (
 
 const scope = "github.com/larchmesh/larch"
 
-// Telemetry is one service's tracing. The zero value records nothing.
+// Telemetry is one service's tracing and export of metrics. The zero value
+// records nothing.
 type Telemetry struct {
-	traces *sdktrace.TracerProvider
+	identity *resource.Resource
+	// Each is nil unless its signal is exported.
+	traces    *sdktrace.TracerProvider
+	spans     *spanExporter
+	delivered *recentTraces
+	metrics   *courier
 }
 
 // New starts the exporters that the environment asks for.
-func New(ctx context.Context, service, node, version string) (Telemetry, error) {
-	if !exports("TRACES") {
-		return Telemetry{}, nil
+func New(ctx context.Context, service, node, version string) (t Telemetry, err error) {
+	traces, tracesErr := exports("TRACES")
+	metrics, metricsErr := exports("METRICS")
+	if err := cmp.Or(tracesErr, metricsErr); err != nil || !traces && !metrics {
+		return Telemetry{}, err
 	}
-	identity, err := resource.New(ctx, resource.WithAttributes(
+	t.identity, err = resource.New(ctx, resource.WithAttributes(
 		attribute.String("service.name", service), attribute.String("service.namespace", "larch"),
 		attribute.String("service.instance.id", node), attribute.String("service.version", version),
 	), resource.WithFromEnv())
 	if err != nil {
 		return Telemetry{}, fmt.Errorf("OTEL_RESOURCE_ATTRIBUTES: %w", err)
 	}
-	var exporter sdktrace.SpanExporter
-	switch protocol := setting("TRACES", "PROTOCOL"); protocol {
-	case "grpc":
-		exporter, err = otlptracegrpc.New(ctx)
-	case "", "http/protobuf":
-		exporter, err = otlptracehttp.New(ctx)
-	default:
-		err = fmt.Errorf("OTEL_EXPORTER_OTLP_PROTOCOL is %q: want grpc or http/protobuf", protocol)
+	if metrics {
+		t.metrics = &courier{signal: "metrics"}
+	}
+	if !traces {
+		return t, nil
+	}
+	sampler, err := newSampler()
+	if err != nil {
+		return Telemetry{}, err
+	}
+	t.delivered = &recentTraces{}
+	t.spans = &spanExporter{courier: courier{signal: "traces"}, node: node}
+	if overGRPC("TRACES") {
+		t.spans.SpanExporter, err = otlptracegrpc.New(ctx)
+	} else {
+		t.spans.SpanExporter, err = otlptracehttp.New(ctx)
 	}
 	if err != nil {
 		return Telemetry{}, fmt.Errorf("trace exporter: %w", err)
 	}
+	t.spans.life, t.spans.abandon = context.WithCancel(context.Background())
 	// The batcher drops spans when its queue is full, so a dead collector slows nothing.
-	return Telemetry{traces: sdktrace.NewTracerProvider(
-		sdktrace.WithBatcher(exporter), sdktrace.WithResource(identity), sdktrace.WithIDGenerator(messageIDs{}),
-	)}, nil
+	t.traces = sdktrace.NewTracerProvider(sdktrace.WithBatcher(t.spans), sdktrace.WithResource(t.identity),
+		sdktrace.WithSampler(sampler), sdktrace.WithIDGenerator(messageIDs{}))
+	return t, nil
+}
+
+// LogTo names the log that hears of a collector's failure and recovery.
+func (t Telemetry) LogTo(log *slog.Logger) {
+	if t.spans != nil {
+		t.spans.logTo(log)
+	}
+	if t.metrics != nil {
+		t.metrics.logTo(log)
+	}
 }
 
 // Tracing reports whether spans are exported.
@@ -73,22 +105,43 @@ func (t Telemetry) Tracer() trace.Tracer { return t.TracerProvider().Tracer(scop
 // Propagator carries trace context in gRPC, HTTP and NATS headers.
 func (Telemetry) Propagator() propagation.TextMapPropagator { return propagation.TraceContext{} }
 
-// Shutdown sends what is buffered, for as long as ctx allows.
+// Shutdown sends the spans that are buffered. It waits a second at most, and not
+// at all for a collector that is known to fail or hang.
 func (t Telemetry) Shutdown(ctx context.Context) error {
 	if t.traces == nil {
 		return nil
 	}
+	defer t.spans.abandon()
+	defer time.AfterFunc(t.spans.patience(), t.spans.abandon).Stop()
 	return t.traces.Shutdown(ctx)
 }
 
 // exports reports whether a signal, such as TRACES, has somewhere to go.
-func exports(signal string) bool {
-	exporter := os.Getenv("OTEL_" + signal + "_EXPORTER")
-	if strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") || exporter == "none" {
-		return false
+func exports(signal string) (bool, error) {
+	exporter := strings.ToLower(strings.TrimSpace(os.Getenv("OTEL_" + signal + "_EXPORTER")))
+	endpoint, protocol := setting(signal, "ENDPOINT"), setting(signal, "PROTOCOL")
+	switch {
+	case strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true"), exporter == "none", exporter == "" && endpoint == "":
+		return false, nil
+	case exporter == "prometheus" && signal == "METRICS": // /metrics is always served
+		return false, nil
+	case exporter != "" && exporter != "otlp":
+		return false, fmt.Errorf("OTEL_%s_EXPORTER is %q: want otlp or none", signal, exporter)
+	case protocol != "" && protocol != "grpc" && protocol != "http/protobuf":
+		return false, fmt.Errorf("OTEL_EXPORTER_OTLP_PROTOCOL is %q: want grpc or http/protobuf", protocol)
+	case endpoint != "" && !isEndpoint(endpoint, overGRPC(signal)):
+		// The SDK would send to localhost instead. The value may hold a password.
+		return false, errors.New("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL: want one such as http://localhost:4318")
 	}
-	return exporter == "otlp" || setting(signal, "ENDPOINT") != ""
+	return true, nil
 }
+
+func isEndpoint(text string, grpc bool) bool {
+	u, err := url.Parse(strings.TrimSpace(text))
+	return err == nil && ((u.Scheme == "http" || u.Scheme == "https") && u.Host != "" || grpc && u.Scheme == "unix")
+}
+
+func overGRPC(signal string) bool { return setting(signal, "PROTOCOL") == "grpc" }
 
 // setting returns a signal's own OTLP variable, or else the general one.
 func setting(signal, name string) string {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
 
 	"google.golang.org/genproto/googleapis/api/annotations"
 	"google.golang.org/grpc"
@@ -142,6 +143,20 @@ func Amend[Reply proto.Message](r *Router, name string, change func(Reply)) {
 	}
 	m.stream = func(ctx context.Context, request proto.Message, sink Sink) error {
 		return stream(ctx, request, amendingSink[Reply]{sink, change})
+	}
+}
+
+// Observe has answered told of each reply of a method, and of when its call began.
+func Observe[Reply proto.Message](r *Router, name string, answered func(ctx context.Context, began time.Time, reply Reply)) {
+	m := r.methods[name]
+	unary := m.unary
+	m.unary = func(ctx context.Context, request, reply proto.Message) error {
+		began := time.Now()
+		err := unary(ctx, request, reply)
+		if err == nil {
+			answered(ctx, began, reply.(Reply))
+		}
+		return err
 	}
 }
 

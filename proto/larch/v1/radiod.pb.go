@@ -352,11 +352,176 @@ func (x *TransmitResponse) GetReason() string {
 	return ""
 }
 
+// Asks for the counts of frames.
+type GetFrameStatsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetFrameStatsRequest) Reset() {
+	*x = GetFrameStatsRequest{}
+	mi := &file_larch_v1_radiod_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetFrameStatsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetFrameStatsRequest) ProtoMessage() {}
+
+func (x *GetFrameStatsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_radiod_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetFrameStatsRequest.ProtoReflect.Descriptor instead.
+func (*GetFrameStatsRequest) Descriptor() ([]byte, []int) {
+	return file_larch_v1_radiod_proto_rawDescGZIP(), []int{4}
+}
+
+// What has become of frames since radiod started.
+type FrameStats struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for each direction, kind and fate that has occurred.
+	Tallies       []*FrameTally `protobuf:"bytes,1,rep,name=tallies,proto3" json:"tallies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FrameStats) Reset() {
+	*x = FrameStats{}
+	mi := &file_larch_v1_radiod_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FrameStats) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FrameStats) ProtoMessage() {}
+
+func (x *FrameStats) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_radiod_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FrameStats.ProtoReflect.Descriptor instead.
+func (*FrameStats) Descriptor() ([]byte, []int) {
+	return file_larch_v1_radiod_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *FrameStats) GetTallies() []*FrameTally {
+	if x != nil {
+		return x.Tallies
+	}
+	return nil
+}
+
+// The frames of one kind that met one fate.
+type FrameTally struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Whether they were heard or offered for sending.
+	Direction Direction `protobuf:"varint,1,opt,name=direction,proto3,enum=larch.v1.Direction" json:"direction,omitempty"`
+	// The protocol's name for their type, or "unknown".
+	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
+	// "heard", or the outcome of an attempt to send, such as "sent" or "busy".
+	Fate string `protobuf:"bytes,3,opt,name=fate,proto3" json:"fate,omitempty"`
+	// How many there were.
+	Frames uint64 `protobuf:"varint,4,opt,name=frames,proto3" json:"frames,omitempty"`
+	// Their time on air together.
+	Airtime       *durationpb.Duration `protobuf:"bytes,5,opt,name=airtime,proto3" json:"airtime,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FrameTally) Reset() {
+	*x = FrameTally{}
+	mi := &file_larch_v1_radiod_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FrameTally) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FrameTally) ProtoMessage() {}
+
+func (x *FrameTally) ProtoReflect() protoreflect.Message {
+	mi := &file_larch_v1_radiod_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FrameTally.ProtoReflect.Descriptor instead.
+func (*FrameTally) Descriptor() ([]byte, []int) {
+	return file_larch_v1_radiod_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *FrameTally) GetDirection() Direction {
+	if x != nil {
+		return x.Direction
+	}
+	return Direction_DIRECTION_UNSPECIFIED
+}
+
+func (x *FrameTally) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *FrameTally) GetFate() string {
+	if x != nil {
+		return x.Fate
+	}
+	return ""
+}
+
+func (x *FrameTally) GetFrames() uint64 {
+	if x != nil {
+		return x.Frames
+	}
+	return 0
+}
+
+func (x *FrameTally) GetAirtime() *durationpb.Duration {
+	if x != nil {
+		return x.Airtime
+	}
+	return nil
+}
+
 var File_larch_v1_radiod_proto protoreflect.FileDescriptor
 
 const file_larch_v1_radiod_proto_rawDesc = "" +
 	"\n" +
-	"\x15larch/v1/radiod.proto\x12\blarch.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x14larch/v1/syncd.proto\";\n" +
+	"\x15larch/v1/radiod.proto\x12\blarch.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x15larch/v1/common.proto\x1a\x14larch/v1/syncd.proto\";\n" +
 	"\x13RadiodAttachRequest\x12$\n" +
 	"\x05pipes\x18\x01 \x03(\fB\x0e\xbaH\v\x92\x01\b\x10\x06\"\x04z\x02h\x05R\x05pipes\"_\n" +
 	"\x14RadiodAttachResponse\x12\"\n" +
@@ -372,7 +537,18 @@ const file_larch_v1_radiod_proto_rawDesc = "" +
 	"\bstart_ns\x18\x02 \x01(\x03R\astartNs\x12\x15\n" +
 	"\x06end_ns\x18\x03 \x01(\x03R\x05endNs\x12-\n" +
 	"\x04wait\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x16\n" +
-	"\x06reason\x18\x05 \x01(\tR\x06reason*\x8c\x02\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\"\x16\n" +
+	"\x14GetFrameStatsRequest\"<\n" +
+	"\n" +
+	"FrameStats\x12.\n" +
+	"\atallies\x18\x01 \x03(\v2\x14.larch.v1.FrameTallyR\atallies\"\xb4\x01\n" +
+	"\n" +
+	"FrameTally\x121\n" +
+	"\tdirection\x18\x01 \x01(\x0e2\x13.larch.v1.DirectionR\tdirection\x12\x12\n" +
+	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04fate\x18\x03 \x01(\tR\x04fate\x12\x16\n" +
+	"\x06frames\x18\x04 \x01(\x04R\x06frames\x123\n" +
+	"\aairtime\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\aairtime*\x8c\x02\n" +
 	"\x0fTransmitOutcome\x12 \n" +
 	"\x1cTRANSMIT_OUTCOME_UNSPECIFIED\x10\x00\x12\x19\n" +
 	"\x15TRANSMIT_OUTCOME_SENT\x10\x01\x12\x19\n" +
@@ -381,10 +557,11 @@ const file_larch_v1_radiod_proto_rawDesc = "" +
 	"\x15TRANSMIT_OUTCOME_LATE\x10\x04\x12\x1c\n" +
 	"\x18TRANSMIT_OUTCOME_REFUSED\x10\x05\x12 \n" +
 	"\x1cTRANSMIT_OUTCOME_UNAVAILABLE\x10\x06\x12#\n" +
-	"\x1fTRANSMIT_OUTCOME_UNACKNOWLEDGED\x10\a2\x9d\x01\n" +
+	"\x1fTRANSMIT_OUTCOME_UNACKNOWLEDGED\x10\a2\xe4\x01\n" +
 	"\rRadiodService\x12I\n" +
 	"\x06Attach\x12\x1d.larch.v1.RadiodAttachRequest\x1a\x1e.larch.v1.RadiodAttachResponse0\x01\x12A\n" +
-	"\bTransmit\x12\x19.larch.v1.TransmitRequest\x1a\x1a.larch.v1.TransmitResponseB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
+	"\bTransmit\x12\x19.larch.v1.TransmitRequest\x1a\x1a.larch.v1.TransmitResponse\x12E\n" +
+	"\rGetFrameStats\x12\x1e.larch.v1.GetFrameStatsRequest\x1a\x14.larch.v1.FrameStatsB3Z1github.com/larchmesh/larch/proto/larch/v1;larchv1b\x06proto3"
 
 var (
 	file_larch_v1_radiod_proto_rawDescOnce sync.Once
@@ -399,32 +576,41 @@ func file_larch_v1_radiod_proto_rawDescGZIP() []byte {
 }
 
 var file_larch_v1_radiod_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_larch_v1_radiod_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_larch_v1_radiod_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_larch_v1_radiod_proto_goTypes = []any{
 	(TransmitOutcome)(0),         // 0: larch.v1.TransmitOutcome
 	(*RadiodAttachRequest)(nil),  // 1: larch.v1.RadiodAttachRequest
 	(*RadiodAttachResponse)(nil), // 2: larch.v1.RadiodAttachResponse
 	(*TransmitRequest)(nil),      // 3: larch.v1.TransmitRequest
 	(*TransmitResponse)(nil),     // 4: larch.v1.TransmitResponse
-	(*Link)(nil),                 // 5: larch.v1.Link
-	(*OutgoingFrame)(nil),        // 6: larch.v1.OutgoingFrame
-	(*durationpb.Duration)(nil),  // 7: google.protobuf.Duration
+	(*GetFrameStatsRequest)(nil), // 5: larch.v1.GetFrameStatsRequest
+	(*FrameStats)(nil),           // 6: larch.v1.FrameStats
+	(*FrameTally)(nil),           // 7: larch.v1.FrameTally
+	(*Link)(nil),                 // 8: larch.v1.Link
+	(*OutgoingFrame)(nil),        // 9: larch.v1.OutgoingFrame
+	(*durationpb.Duration)(nil),  // 10: google.protobuf.Duration
+	(Direction)(0),               // 11: larch.v1.Direction
 }
 var file_larch_v1_radiod_proto_depIdxs = []int32{
-	5, // 0: larch.v1.RadiodAttachResponse.link:type_name -> larch.v1.Link
-	6, // 1: larch.v1.TransmitRequest.frame:type_name -> larch.v1.OutgoingFrame
-	7, // 2: larch.v1.TransmitRequest.tolerance:type_name -> google.protobuf.Duration
-	0, // 3: larch.v1.TransmitResponse.outcome:type_name -> larch.v1.TransmitOutcome
-	7, // 4: larch.v1.TransmitResponse.wait:type_name -> google.protobuf.Duration
-	1, // 5: larch.v1.RadiodService.Attach:input_type -> larch.v1.RadiodAttachRequest
-	3, // 6: larch.v1.RadiodService.Transmit:input_type -> larch.v1.TransmitRequest
-	2, // 7: larch.v1.RadiodService.Attach:output_type -> larch.v1.RadiodAttachResponse
-	4, // 8: larch.v1.RadiodService.Transmit:output_type -> larch.v1.TransmitResponse
-	7, // [7:9] is the sub-list for method output_type
-	5, // [5:7] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	8,  // 0: larch.v1.RadiodAttachResponse.link:type_name -> larch.v1.Link
+	9,  // 1: larch.v1.TransmitRequest.frame:type_name -> larch.v1.OutgoingFrame
+	10, // 2: larch.v1.TransmitRequest.tolerance:type_name -> google.protobuf.Duration
+	0,  // 3: larch.v1.TransmitResponse.outcome:type_name -> larch.v1.TransmitOutcome
+	10, // 4: larch.v1.TransmitResponse.wait:type_name -> google.protobuf.Duration
+	7,  // 5: larch.v1.FrameStats.tallies:type_name -> larch.v1.FrameTally
+	11, // 6: larch.v1.FrameTally.direction:type_name -> larch.v1.Direction
+	10, // 7: larch.v1.FrameTally.airtime:type_name -> google.protobuf.Duration
+	1,  // 8: larch.v1.RadiodService.Attach:input_type -> larch.v1.RadiodAttachRequest
+	3,  // 9: larch.v1.RadiodService.Transmit:input_type -> larch.v1.TransmitRequest
+	5,  // 10: larch.v1.RadiodService.GetFrameStats:input_type -> larch.v1.GetFrameStatsRequest
+	2,  // 11: larch.v1.RadiodService.Attach:output_type -> larch.v1.RadiodAttachResponse
+	4,  // 12: larch.v1.RadiodService.Transmit:output_type -> larch.v1.TransmitResponse
+	6,  // 13: larch.v1.RadiodService.GetFrameStats:output_type -> larch.v1.FrameStats
+	11, // [11:14] is the sub-list for method output_type
+	8,  // [8:11] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_larch_v1_radiod_proto_init() }
@@ -432,6 +618,7 @@ func file_larch_v1_radiod_proto_init() {
 	if File_larch_v1_radiod_proto != nil {
 		return
 	}
+	file_larch_v1_common_proto_init()
 	file_larch_v1_syncd_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -439,7 +626,7 @@ func file_larch_v1_radiod_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_larch_v1_radiod_proto_rawDesc), len(file_larch_v1_radiod_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   4,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,8 +19,9 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	RadiodService_Attach_FullMethodName   = "/larch.v1.RadiodService/Attach"
-	RadiodService_Transmit_FullMethodName = "/larch.v1.RadiodService/Transmit"
+	RadiodService_Attach_FullMethodName        = "/larch.v1.RadiodService/Attach"
+	RadiodService_Transmit_FullMethodName      = "/larch.v1.RadiodService/Transmit"
+	RadiodService_GetFrameStats_FullMethodName = "/larch.v1.RadiodService/GetFrameStats"
 )
 
 // RadiodServiceClient is the client API for RadiodService service.
@@ -36,6 +37,8 @@ type RadiodServiceClient interface {
 	// Sends one frame within the duty limit, and returns when it has ended.
 	// Cancelling the call takes back a frame whose time is not yet near.
 	Transmit(ctx context.Context, in *TransmitRequest, opts ...grpc.CallOption) (*TransmitResponse, error)
+	// Returns what has become of frames since radiod started, for the gateway.
+	GetFrameStats(ctx context.Context, in *GetFrameStatsRequest, opts ...grpc.CallOption) (*FrameStats, error)
 }
 
 type radiodServiceClient struct {
@@ -75,6 +78,16 @@ func (c *radiodServiceClient) Transmit(ctx context.Context, in *TransmitRequest,
 	return out, nil
 }
 
+func (c *radiodServiceClient) GetFrameStats(ctx context.Context, in *GetFrameStatsRequest, opts ...grpc.CallOption) (*FrameStats, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(FrameStats)
+	err := c.cc.Invoke(ctx, RadiodService_GetFrameStats_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // RadiodServiceServer is the server API for RadiodService service.
 // All implementations must embed UnimplementedRadiodServiceServer
 // for forward compatibility.
@@ -88,6 +101,8 @@ type RadiodServiceServer interface {
 	// Sends one frame within the duty limit, and returns when it has ended.
 	// Cancelling the call takes back a frame whose time is not yet near.
 	Transmit(context.Context, *TransmitRequest) (*TransmitResponse, error)
+	// Returns what has become of frames since radiod started, for the gateway.
+	GetFrameStats(context.Context, *GetFrameStatsRequest) (*FrameStats, error)
 	mustEmbedUnimplementedRadiodServiceServer()
 }
 
@@ -103,6 +118,9 @@ func (UnimplementedRadiodServiceServer) Attach(*RadiodAttachRequest, grpc.Server
 }
 func (UnimplementedRadiodServiceServer) Transmit(context.Context, *TransmitRequest) (*TransmitResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Transmit not implemented")
+}
+func (UnimplementedRadiodServiceServer) GetFrameStats(context.Context, *GetFrameStatsRequest) (*FrameStats, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetFrameStats not implemented")
 }
 func (UnimplementedRadiodServiceServer) mustEmbedUnimplementedRadiodServiceServer() {}
 func (UnimplementedRadiodServiceServer) testEmbeddedByValue()                       {}
@@ -154,6 +172,24 @@ func _RadiodService_Transmit_Handler(srv interface{}, ctx context.Context, dec f
 	return interceptor(ctx, in, info, handler)
 }
 
+func _RadiodService_GetFrameStats_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetFrameStatsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RadiodServiceServer).GetFrameStats(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RadiodService_GetFrameStats_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RadiodServiceServer).GetFrameStats(ctx, req.(*GetFrameStatsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // RadiodService_ServiceDesc is the grpc.ServiceDesc for RadiodService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -164,6 +200,10 @@ var RadiodService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Transmit",
 			Handler:    _RadiodService_Transmit_Handler,
+		},
+		{
+			MethodName: "GetFrameStats",
+			Handler:    _RadiodService_GetFrameStats_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{
