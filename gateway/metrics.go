@@ -43,3 +43,10 @@ func mountMetrics(s *server) error {
 	s.onStop(func() error { stop(); return nil })
 	return nil
 }
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
