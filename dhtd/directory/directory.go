@@ -103,6 +103,11 @@ func (d *directory) move(now mesh.Instant, p *larchv1.DirectoryPosition) {
 		d.own.checkReplicas = p.GetReturning()
 	}
 	d.replan(now, before)
+	if d.at.root != before.root || d.at.treeSize > before.treeSize*9/8 {
+		for _, w := range d.lookups.watched {
+			w.misses, w.restUntil = 0, 0
+		}
+	}
 	d.table.reported = -1 // the router may have restarted
 	d.table.sweepAt = now
 	if d.at.placed && (d.at.keys != before.keys || d.at.root != before.root) {

@@ -1,7 +1,10 @@
 package directory
 
 import (
+	"bytes"
+	"math"
 	"slices"
+	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
@@ -16,14 +19,35 @@ const (
 	// lookupHops is how many hop times a replica gets to answer. Most failures are
 	// reported long before; this is for a report that is lost.
 	lookupHops = 80
+	// After a miss, a node is not looked up again for this many hop times and one for
+	// each node in the tree, and twice as long after each further miss. Little
+	// is lost: the replica answers by itself when the record arrives.
+	restHops    = 10
+	longestRest = 16
+	// maxInterests bounds the missed LOOKUPs that a replica remembers.
+	maxInterests = 32
 )
 
 type lookups struct {
-	pending []*lookup
-	lastID  uint32
-	// watched are the nodes that the router has asked about, oldest first. It hears
-	// of their new records unasked.
-	watched []locate.ID
+	pending   []*lookup
+	lastID    uint32
+	watched   []*watch               // oldest first
+	interests []*larchv1.LookupQuery // that ended here without a record, oldest first
+}
+
+// A watch is a node that the router has asked about. It hears of the node's new
+// records unasked.
+type watch struct {
+	node      locate.ID
+	misses    int
+	restUntil mesh.Instant
+}
+
+func (l *lookups) watch(node locate.ID) *watch {
+	if i := slices.IndexFunc(l.watched, func(w *watch) bool { return w.node == node }); i >= 0 {
+		return l.watched[i]
+	}
+	return nil
 }
 
 // A lookup tries one replica after another.
@@ -40,12 +64,18 @@ func (d *directory) resolve(now mesh.Instant, request *larchv1.ResolveRequest) {
 		return
 	}
 	node, l := locate.ID(request.GetAddress()), &d.lookups
-	if !slices.Contains(l.watched, node) {
-		l.watched = append(l.watched[max(len(l.watched)+1-maxWatched, 0):], node)
+	w := l.watch(node)
+	if w == nil {
+		w = &watch{node: node}
+		l.watched = append(l.watched[max(len(l.watched)+1-maxWatched, 0):], w)
 	}
 	d.hurry()
 	if e := d.usable(now, node.Target(), request.GetBeat()); e != nil && e.id == node {
 		d.resolved(node, e.record.Bytes)
+		return
+	}
+	if now < w.restUntil {
+		d.resolved(node, nil)
 		return
 	}
 	d.lookUp(now, node, request.GetBeat())
@@ -83,23 +113,35 @@ func (d *directory) missed(now mesh.Instant, id uint32) {
 		return
 	}
 	p := l.pending[i]
-	if p.replica++; p.replica < locate.Replicas {
+	w := l.watch(p.node)
+	// While this node's own spare replicas wait their turn, so do most others'.
+	early := w != nil && w.misses%3 != 2 && d.own.crowded(d.at)
+	if p.replica++; p.replica < locate.Replicas && !early {
 		d.ask(now, p)
 		return
 	}
 	l.pending = slices.Delete(l.pending, i, i+1)
-	if p.node != d.at.id {
+	if w != nil {
+		rest := time.Duration(float64(d.at.hop) * float64(restHops+d.at.treeSize) * min(math.Exp2(float64(w.misses)), longestRest))
+		w.misses, w.restUntil = w.misses+1, now.Add(d.between(rest/2, rest))
 		d.counters.misses++
 		d.resolved(p.node, nil)
 	}
 }
 
 // found ends the lookup that a new, verified record answers.
-func (d *directory) found(e *entry) {
+func (d *directory) found(now mesh.Instant, e *entry) {
 	if e.record.Root != d.at.root {
 		return
 	}
 	l := &d.lookups
+	l.interests = slices.DeleteFunc(l.interests, func(query *larchv1.LookupQuery) bool {
+		answered := bytes.HasPrefix(e.id[:], query.GetTarget()) && e.record.Sequence > query.GetBeat()
+		if answered {
+			d.reply(now, query, e)
+		}
+		return answered
+	})
 	i := slices.IndexFunc(l.pending, func(p *lookup) bool { return p.node == e.id })
 	if i >= 0 && e.record.Sequence <= l.pending[i].beat {
 		return
@@ -107,7 +149,8 @@ func (d *directory) found(e *entry) {
 	if i >= 0 {
 		l.pending = slices.Delete(l.pending, i, i+1)
 	}
-	if slices.Contains(l.watched, e.id) {
+	if w := l.watch(e.id); w != nil {
+		w.misses, w.restUntil = 0, 0
 		d.resolved(e.id, e.record.Bytes)
 	}
 }
@@ -118,16 +161,26 @@ func (d *directory) resolved(node locate.ID, record []byte) {
 
 // answer serves a passing LOOKUP from whatever this node has kept or seen.
 func (d *directory) answer(now mesh.Instant, query *larchv1.LookupQuery) {
+	if len(query.GetTarget()) != len(locate.Target{}) {
+		return
+	}
+	target, l := locate.Target(query.GetTarget()), &d.lookups
+	if target == d.at.id.Target() {
+		d.hurry()
+	}
+	e := d.usable(now, target, query.GetBeat())
+	if e == nil && query.GetLast() {
+		l.interests = append(l.interests[max(len(l.interests)+1-maxInterests, 0):], query)
+	}
+	d.reply(now, query, e)
+}
+
+// reply gives the router the record for a LOOKUP, or none if e is nil.
+func (d *directory) reply(now mesh.Instant, query *larchv1.LookupQuery, e *entry) {
 	answer := &larchv1.LookupAnswer{Id: query.GetId()}
-	if len(query.GetTarget()) == len(locate.Target{}) {
-		target := locate.Target(query.GetTarget())
-		if target == d.at.id.Target() {
-			d.hurry()
-		}
-		if e := d.usable(now, target, query.GetBeat()); e != nil {
-			d.counters.answered++
-			answer.Record, answer.Age = e.record.Bytes, durationpb.New(now.Sub(e.born))
-		}
+	if e != nil {
+		d.counters.answered++
+		answer.Record, answer.Age = e.record.Bytes, durationpb.New(now.Sub(e.born))
 	}
 	d.tell(&larchv1.DirectoryOutput{Kind: &larchv1.DirectoryOutput_Answer{Answer: answer}})
 }

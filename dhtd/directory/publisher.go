@@ -14,12 +14,12 @@ import (
 // Nearly every PUBLISH passes near the root, so these timers grow with the number
 // of nodes that publish together, which keeps the load there the same at any size.
 const (
-	// An address must hold for this many hop times, and one more for each node.
+	// An address must hold for this many hop times, and half a one more for each node.
 	holdHops = 12
 	// The first replica makes a node findable. It leaves within this share of a pace
 	// for each node, and the other two within sparePaces.
-	firstPaces = 0.8
-	sparePaces = 8
+	firstPaces = 0.4
+	sparePaces = 12
 	// smallCrowd is how many nodes may publish all replicas at once. It is also what
 	// is assumed to have moved when an address changes within one tree.
 	smallCrowd = 12
@@ -116,6 +116,11 @@ func (d *directory) replan(now mesh.Instant, before position) {
 	}
 }
 
+// crowded reports whether this node is among many that have yet to publish in full.
+func (p *publisher) crowded(at position) bool {
+	return min(p.crowd, at.treeSize) > smallCrowd || p.unsent != 0
+}
+
 // hurry publishes as soon as the address has held at all, as there is traffic.
 func (d *directory) hurry() { d.own.urgent = !d.recordIsCurrent() }
 
@@ -133,7 +138,7 @@ func (d *directory) advancePublisher(now mesh.Instant) mesh.Instant {
 	if p.wanted || !d.recordIsCurrent() {
 		due = p.since.Add(holdHops * d.at.hop)
 		if crowd := time.Duration(min(p.crowd, d.at.treeSize)); !p.urgent {
-			due = due.Add(crowd*d.at.hop + time.Duration(p.draw*firstPaces*float64(crowd*d.at.pace)))
+			due = due.Add(crowd*d.at.hop/2 + time.Duration(p.draw*firstPaces*float64(crowd*d.at.pace)))
 		}
 	} else if p.unsent != 0 {
 		if now < p.sparesAt {
@@ -167,7 +172,8 @@ func (d *directory) seeOwn(now mesh.Instant, record locate.Record) {
 	crowd, replicas := time.Duration(min(p.crowd, d.at.treeSize)), uint8(allReplicas)
 	if crowd > smallCrowd {
 		replicas = 1
-		p.sparesAt = now.Add(d.between(crowd*d.at.pace, sparePaces*crowd*d.at.pace))
+		latest := sparePaces * time.Duration(d.at.treeSize) * d.at.pace
+		p.sparesAt = now.Add(d.between(latest/4, latest))
 	}
 	p.record, p.unsent, p.born = record, allReplicas, now
 	p.wanted, p.urgent, p.crowd, p.formerSize = false, false, 0, d.at.treeSize

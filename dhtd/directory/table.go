@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"slices"
-	"time"
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
@@ -20,8 +19,9 @@ const (
 	maxKept    = 512
 
 	// A record whose key has left this node's range waits this many hop times, as
-	// ranges often move twice. Then one goes every few paces.
-	moveHoldHops = 60
+	// ranges often move twice and caches answer meanwhile.
+	// Then one goes every few paces.
+	moveHoldHops = 400
 	movePaces    = 2
 
 	entryKeyPrefix = "replica/"
@@ -31,10 +31,13 @@ const (
 
 // An entry is a record that this node keeps as a replica, or has only seen.
 type entry struct {
-	id            locate.ID
-	record        locate.Record
-	keys          [locate.Replicas]uint32
-	kept          uint8 // a bit for each replica
+	id     locate.ID
+	record locate.Record
+	keys   [locate.Replicas]uint32
+	kept   uint8 // a bit for each replica
+	// entrusted are the kept replicas that were sent here. The others were only picked
+	// up in passing, and are still some other node's to move.
+	entrusted     uint8
 	born, expires mesh.Instant
 	moveAt        mesh.Instant // zero unless some replica belongs elsewhere
 }
@@ -68,7 +71,7 @@ func (t *table) restore(save core.Save) {
 		return
 	}
 	e := t.add(record)
-	e.kept, t.kept = save.Value[1]&allReplicas, t.kept+1
+	e.kept, e.entrusted, t.kept = save.Value[1]&allReplicas, save.Value[1]&allReplicas, t.kept+1
 	e.born, e.expires = mesh.Instant(binary.BigEndian.Uint64(save.Value[2:])), mesh.Instant(binary.BigEndian.Uint64(save.Value[10:]))
 }
 
@@ -90,7 +93,7 @@ func (d *directory) keep(now mesh.Instant, e *entry, replicas uint8, renewed boo
 		return
 	}
 	t.kept += min(int(replicas), 1) - min(int(e.kept), 1)
-	e.kept, t.sweepAt = replicas, now
+	e.kept, e.entrusted, t.sweepAt = replicas, e.entrusted&replicas, now
 	save := core.Save{Key: entryKeyPrefix + string(e.id.Address())}
 	if replicas != 0 {
 		save.Value = binary.BigEndian.AppendUint64([]byte{entryFormat, replicas}, uint64(e.born))
@@ -135,9 +138,10 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 	}
 	if renewed {
 		e.record, e.born, e.expires = record, now.Add(-age), now.Add(d.lifetime()-age)
-		d.found(e)
+		d.found(now, e)
 	}
-	replicas := e.kept | uint8(seen.GetKeepReplicas())&allReplicas
+	e.entrusted |= uint8(seen.GetKeepReplicas()) & allReplicas
+	replicas := e.kept | e.entrusted
 	if e.record.Root == d.at.root && d.at.treeSize > 1 {
 		replicas |= e.within(d.at.keys)
 	}
@@ -149,7 +153,7 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 func (d *directory) claimKeys(now mesh.Instant) {
 	for _, e := range d.table.entries {
 		if e.moveAt = 0; e.record.Root == d.at.root && e.expires > now && d.at.treeSize > 1 {
-			d.keep(now, e, e.kept|e.within(d.at.keys), false)
+			d.keep(now, e, e.entrusted|e.within(d.at.keys), false)
 		}
 	}
 }
@@ -199,8 +203,7 @@ func (d *directory) moveStrays(now mesh.Instant, e *entry) mesh.Instant {
 		return mesh.Never
 	}
 	if e.moveAt == 0 {
-		// The more it holds, the likelier that the mesh is in upheaval.
-		hold := moveHoldHops*d.at.hop + movePaces*d.at.pace*time.Duration(d.table.kept)
+		hold := moveHoldHops * d.at.hop
 		e.moveAt = now.Add(d.between(hold, 3*hold))
 	}
 	if at := max(e.moveAt, d.table.movedAt.Add(movePaces*d.at.pace)); at > now {

@@ -27,7 +27,8 @@ const (
 	maxLargeRoundsPerNode = 1
 
 	// A destination that does not answer is left alone for this many full
-	// frames' time, doubling up to longestPause: 7 s at first with the default modem.
+	// frames' time, 7 s on the default modem. Each pause is 1.4 times the last, up to
+	// longestPause, so a message is late by under half of the outage.
 	firstPauseFrames = 10
 	longestPause     = 15 * time.Minute
 
@@ -195,9 +196,9 @@ func (e *Engine) pause(now mesh.Instant, to string) {
 	case now < p.until:
 		return // another message has met the same silence
 	default:
-		p.length = min(2*p.length, longestPause)
+		p.length = min(p.length*7/5, longestPause)
 	}
-	p.until = now.Add(p.length/2 + time.Duration(e.config.Rand.Int64N(int64(p.length))))
+	p.until = now.Add(p.length*3/4 + time.Duration(e.config.Rand.Int64N(int64(p.length/2))))
 }
 
 func (e *Engine) resume(now mesh.Instant, to string) {

@@ -20,8 +20,8 @@ const (
 )
 
 // casts passes group messages and broadcasts along every edge of the tree. A node
-// sends a copy only if one of its tree neighbours has not shown that it has one.
-// Most have overheard it over a shortcut, so most nodes send only a short Have.
+// that hears one says so with a short Have, and sends a copy only if some tree
+// neighbour has not. Most overhear it over a shortcut, so few send copies.
 type casts struct {
 	active []*cast
 	known  []castName // oldest first
@@ -91,40 +91,32 @@ func (r *router) hearCast(frame *wire.Cast, signal mesh.Signal) {
 	c := r.startCast(frame)
 	r.hearHave(frame.Flow, frame.From)
 	r.span(core.Span{Trace: c.trace, Name: "hear cast", Signal: &signal})
-	if c.dueAt = r.now.Add(r.haveDelay()); len(r.lacking(c)) > 0 {
-		// The Haves of those who heard the same copy come first, and may make this one needless.
-		c.dueAt = r.now.Add(r.haveWindow() + r.jitter(r.copyWindow(c)))
-	}
+	c.dueAt = r.now.Add(r.haveDelay())
 	r.receiveCast(frame, c.trace, signal)
 }
 
 // haveWindow and copyWindow spread the answers of all who heard one copy.
 func (r *router) haveWindow() time.Duration {
-	return r.timing.Short * time.Duration(4+4*len(r.tree.Neighbors()))
+	return r.timing.Short * time.Duration(4+6*len(r.tree.Neighbors()))
 }
 
 func (r *router) haveDelay() time.Duration { return r.jitter(r.haveWindow()) }
 
 func (r *router) copyWindow(c *cast) time.Duration {
-	return c.airtime * time.Duration(2*len(r.tree.Neighbors()))
+	return c.airtime * time.Duration(4*len(r.tree.Neighbors()))
 }
 
 func (r *router) hearHave(flow uint32, link wire.LinkID) {
 	cs := &r.casts
-	if !slices.Contains(cs.haves, have{flow, link}) {
+	if flow &= wire.ShortFlow; !slices.Contains(cs.haves, have{flow, link}) {
 		cs.haves = append(cs.haves[max(len(cs.haves)+1-maxHaves, 0):], have{flow, link})
-	}
-	for _, c := range cs.active {
-		if c.frame.Flow == flow && c.tries < maxCastTries && c.dueAt != mesh.Never && len(r.lacking(c)) == 0 {
-			c.dueAt = min(c.dueAt, r.now.Add(r.haveDelay()))
-		}
 	}
 }
 
 // lacking returns the tree neighbours that have not shown that they have a cast.
 func (r *router) lacking(c *cast) []spanning.Edge {
 	return slices.DeleteFunc(r.tree.Edges(), func(edge spanning.Edge) bool {
-		return slices.Contains(r.casts.haves, have{c.frame.Flow, edge.Link})
+		return slices.Contains(r.casts.haves, have{c.frame.Flow & wire.ShortFlow, edge.Link})
 	})
 }
 
@@ -143,11 +135,15 @@ func (r *router) advanceCasts() mesh.Instant {
 }
 
 func (r *router) passOn(c *cast) {
+	if !c.shown && c.messageID == "" {
+		r.transmit(&wire.Have{From: r.tree.Link(), Flow: c.frame.Flow & wire.ShortFlow}, core.Frame{Priority: core.PriorityControl, Trace: c.trace}, nil)
+		// The Haves of others, and the copies of those who are quicker, may make a copy needless.
+		c.shown, c.dueAt = true, r.now.Add(r.haveWindow()+r.jitter(r.copyWindow(c)))
+		return
+	}
 	lacking := r.lacking(c)
-	if len(lacking) == 0 && (c.shown || c.messageID == "") || c.tries >= maxCastTries {
-		if c.over = true; !c.shown {
-			r.transmit(&wire.Have{From: r.tree.Link(), Flow: c.frame.Flow}, core.Frame{Priority: core.PriorityControl, Trace: c.trace}, nil)
-		}
+	if len(lacking) == 0 || c.tries >= maxCastTries {
+		c.over = true
 		r.finishCast(c, len(lacking) < len(r.tree.Edges()))
 		return
 	}
@@ -160,7 +156,7 @@ func (r *router) passOn(c *cast) {
 		r.reportCast(c, report)
 		if report.Fate != core.FateDeferred {
 			// Neighbours in a denser place than this node take longer.
-			wait := 3*(r.haveWindow()+r.copyWindow(c))/2 + 4*c.airtime + 2*r.timing.Turnaround
+			wait := 2*r.haveWindow() + 4*c.airtime + 2*r.timing.Turnaround
 			c.tries, c.dueAt = c.tries+1, r.now.Add(wait+r.jitter(wait/2))
 		}
 	})

@@ -114,6 +114,8 @@ func (f *fields) describe(frame wire.Frame) {
 		}
 	case *wire.Alive:
 		f.Link, f.Nonce = hex16(frame.From), hex16(frame.Nonce)
+	case *wire.Doubt:
+		f.Link, f.Number = hex16(frame.Link), new(uint64(frame.Reach))
 	case *wire.Ack:
 		f.Flow, f.Attempt, f.Hop = fmt.Sprintf("..%06x", frame.Flow), &frame.Attempt, &frame.Hop
 		f.flag(frame.Returning, "returning")
@@ -128,7 +130,7 @@ func (f *fields) describe(frame wire.Frame) {
 		f.Link, f.Flow, f.From, f.Serial = hex16(frame.From), hex32(frame.Flow), string(locate.IDOf(frame.Key).Address()), frame.Counter
 		f.Group, f.BodyBytes, f.SignatureOK = hex16(frame.Group), len(frame.Body), new(frame.Verify(nil))
 	case *wire.Have:
-		f.Link, f.Flow = hex16(frame.From), hex32(frame.Flow)
+		f.Link, f.Flow = hex16(frame.From), fmt.Sprintf("..%06x", frame.Flow)
 	}
 }
 
@@ -173,6 +175,7 @@ func (f *fields) describeBody(body wire.Body) {
 		}
 		f.describeTrail(body.Trail)
 		f.flag(body.Intro != nil, "intro")
+		f.flag(body.Former, "former")
 		f.flag(body.Poll, "poll")
 		f.flag(body.Probe, "probe")
 		f.flag(body.Urgent, "urgent")

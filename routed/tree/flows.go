@@ -25,7 +25,9 @@ type flow struct {
 	fingerprint uint32
 	trace       core.TraceID
 	next        *spanning.Neighbor // who took it from here
-	strict      bool               // it has been passed on as Strict
+	loops       int
+	backhaul    bool // it came over the network
+	strict      bool // it has been passed on as Strict
 	// returned holds the fingerprints of the replies that have come back.
 	returned []uint32
 	// receipt is kept so that a lost last hop costs one hop to repair, not the path.

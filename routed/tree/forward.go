@@ -15,10 +15,12 @@ const (
 	// The bytes of a frame before these offsets change from hop to hop.
 	outboundFixedFrom  = 4
 	returningFixedFrom = 2
+	// maxLoops is how often a packet may come back to a relay before it gives up.
+	maxLoops = 2
 	// maxReturns bounds the different replies that one flow carries back.
 	maxReturns = 4
-	// bypassHops is how many hop times a packet waits for a doubtful bypass.
-	bypassHops = 20
+	// detourHops is how many hop times a packet waits for a doubtful link before it tries a detour.
+	detourHops = 20
 )
 
 // An inbound is an outbound packet that has come to this node, and the duty to
@@ -36,7 +38,11 @@ func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
 	var ours bool
 	if p.Kind().Outbound() {
 		if ours = p.Next == r.tree.Link(); ours {
-			r.hearOutbound(p, crc32.ChecksumIEEE(frame[outboundFixedFrom:]), signal)
+			fixed := frame[outboundFixedFrom:]
+			if data, ok := p.Body.(*wire.Data); ok {
+				fixed = append(data.Header(p.Flow), data.Sealed...)
+			}
+			r.hearOutbound(p, crc32.ChecksumIEEE(fixed), signal)
 		}
 	} else if f := r.flows.find(p); f != nil && (f.place == p.Hop-1 || f.place == 0) {
 		ours = true
@@ -50,7 +56,7 @@ func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
 	}
 	// The sender now listens for a neighbour of its own, who may be out of this
 	// node's range: carrier sense alone would not protect that answer.
-	if !ours && (p.Kind() != wire.KindReceipt || p.Hop > 1) {
+	if !ours && !r.overBackhaul && (p.Kind() != wire.KindReceipt || p.Hop > 1) {
 		r.out.Hush = r.answerTime(r.timing.Modem.Airtime(len(frame) + r.network.Overhead()))
 	}
 }
@@ -59,7 +65,7 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 	in := inbound{Packet: p, signal: signal}
 	known := r.flows.find(p)
 	if known != nil && (known.place == 0 || known.fingerprint == fingerprint) && r.now.Sub(known.seenAt) < holdHops*r.timing.Hop() {
-		looped := p.Hop > known.place && known.next != nil && !known.strict
+		looped := p.Hop > known.place && known.next != nil && known.loops < maxLoops
 		if !looped && (!p.Strict || known.strict) {
 			r.repeat(p, known)
 			return
@@ -67,10 +73,10 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 		// It is here again, so some node is not where its last Pulse said. This node
 		// keeps its earlier place, which cuts the loop out of the way back.
 		r.acknowledge(p, known.trace)
-		if looped && !p.Strict {
+		if data, ok := p.Body.(*wire.Data); looped && !p.Strict && (!ok || !data.Former) {
 			r.tree.Outdated(r.now, known.next)
 		}
-		known.place, known.strict = min(known.place, p.Hop+1), true
+		known.place, known.strict, known.loops = min(known.place, p.Hop+1), true, known.loops+1
 		in.flow, in.again = known, true
 	}
 	if p.Hop >= wire.MaxHop {
@@ -78,8 +84,13 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 		r.acknowledge(p, core.TraceID{})
 		return
 	}
+	if in.again && known.loops >= maxLoops {
+		r.counters.undeliverable++
+		r.sendBack(known, &wire.Notice{Cause: wire.CauseMoved}, false)
+		return
+	}
 	if in.flow == nil {
-		in.flow = &flow{flowKey: flowKey{p.Flow, p.Attempt}, place: p.Hop + 1, seenAt: r.now, fingerprint: fingerprint, strict: p.Strict}
+		in.flow = &flow{flowKey: flowKey{p.Flow, p.Attempt}, place: p.Hop + 1, seenAt: r.now, fingerprint: fingerprint, strict: p.Strict, backhaul: r.overBackhaul}
 	}
 	data, isData := p.Body.(*wire.Data)
 	if isData {
@@ -153,10 +164,7 @@ func (r *router) routeData(data *wire.Data, direct *spanning.Neighbor) route {
 		if direct != nil && direct.Usable() {
 			return spanning.Choice{Next: direct}
 		}
-		choice := r.tree.Toward(data.Path, p.Strict, penalty)
-		if choice.Next == nil && !p.Strict && (!choice.Pending || p.expires.Sub(r.now) < (holdHops-bypassHops)*r.timing.Hop()) {
-			p.Strict, choice = true, r.tree.Toward(data.Path, true, penalty)
-		}
+		choice := r.chooseFor(p, data, penalty)
 		if choice.Next != nil {
 			return choice
 		}
@@ -168,6 +176,26 @@ func (r *router) routeData(data *wire.Data, direct *spanning.Neighbor) route {
 		}
 		return choice
 	}
+}
+
+// chooseFor tries the ways to a tree address in turn: with bypasses, by the tree
+// alone, and by the addresses from before a repair. A packet never goes back to an earlier one.
+func (r *router) chooseFor(p *packet, data *wire.Data, penalty spanning.Penalty) (choice spanning.Choice) {
+	waited := p.expires.Sub(r.now) < (holdHops-detourHops)*r.timing.Hop()
+	if place := r.tree.Place(); !data.Former && data.Tree == wire.TreeOf(rootTag(place)) {
+		choice = r.tree.Toward(data.Path, p.Strict, penalty)
+		if choice.Next == nil && !p.Strict && (!choice.Pending || waited) {
+			p.Strict, choice = true, r.tree.Toward(data.Path, true, penalty)
+		}
+		if choice.Next != nil || choice.Pending && place.Placed && !waited {
+			return choice
+		}
+	}
+	if next := r.tree.TowardFormer(r.now, data.Tree, data.Path, penalty); next != nil && (data.Former || r.tree.Repaired(r.now)) {
+		data.Former = true
+		return spanning.Choice{Next: next}
+	}
+	return choice
 }
 
 // forward passes an inbound packet on as p, which has its route and hooks set.
@@ -200,7 +228,7 @@ func (r *router) sendBack(f *flow, body wire.Body, prompt bool) (leaving bool) {
 	}
 	p := &packet{
 		Packet:   wire.Packet{Attempt: f.attempt, Hop: f.place, Flow: f.flow, Body: body},
-		priority: core.PriorityControl, trace: f.trace,
+		priority: core.PriorityControl, trace: f.trace, backhaul: f.backhaul,
 	}
 	// An Ack for every receipt's last hop costs more than the odd retry by the origin.
 	p.once = p.Kind() == wire.KindReceipt && f.place == 1

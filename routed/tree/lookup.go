@@ -31,6 +31,8 @@ type directoryLink struct {
 	hop       time.Duration
 	lastQuery uint32
 	queries   []query
+	// unanswered are those that ended here. The directory may yet answer them.
+	unanswered []query
 }
 
 // A query is a LOOKUP that waits for the directory's decision.
@@ -56,7 +58,7 @@ func (r *router) reportPlace() {
 	if d.told && place == d.place && d.hop == r.timing.Hop() {
 		return
 	}
-	if place.Placed && (!d.place.Placed || place.Root != d.place.Root || place.Size > 1 && d.place.Size == 1) {
+	if place.Placed && (!d.place.Placed || place.Root != d.place.Root || place.Size > d.place.Size*9/8) {
 		r.out.Reachable = append(r.out.Reachable, mesh.Broadcast)
 	}
 	d.told, d.place, d.hop = true, place, r.timing.Hop()
@@ -129,6 +131,8 @@ func (r *router) partReplicas(publish *wire.Publish) (packets []*packet) {
 		part := &wire.Publish{Replicas: 1 << replica, Age: publish.Age, Record: publish.Record}
 		ways, packets = append(ways, next), append(packets, &packet{
 			Packet: wire.Packet{Body: part}, priority: core.PriorityBulk, route: r.routeKey(key),
+			// Holding the first replica back would only turn it into lookups.
+			canWait: replica > 0,
 			// The directory holds what cannot go on, and moves it later.
 			onFailed: func(wire.Cause) { r.seeRecord(part.Record, part.Replicas, part.Age) },
 		})
@@ -193,22 +197,43 @@ func (r *router) askDirectory(in inbound, lookup *wire.Lookup) {
 	d.queries = append(d.queries, query{id: d.lastQuery, in: in, lookup: lookup, deadline: r.now.Add(queryPatience)})
 	r.tell(&larchv1.DirectoryInput{Kind: &larchv1.DirectoryInput_Query{Query: &larchv1.LookupQuery{
 		Id: d.lastQuery, Target: lookup.Target[:], Replica: uint32(lookup.Replica), Beat: lookup.Beat,
+		Last: r.keepsKeyOf(lookup),
 	}}})
+}
+
+func (r *router) keepsKeyOf(lookup *wire.Lookup) bool {
+	return r.tree.Place().OwnKeys.Contains(lookup.Target.Key(int(lookup.Replica)))
+}
+
+// takeQuery removes the query with that id from a list.
+func takeQuery(queries *[]query, id uint32) (q query, found bool) {
+	i := slices.IndexFunc(*queries, func(q query) bool { return q.id == id })
+	if i >= 0 {
+		q = (*queries)[i]
+		*queries = slices.Delete(*queries, i, i+1)
+	}
+	return q, i >= 0
 }
 
 func (r *router) decideQuery(answer *larchv1.LookupAnswer) {
 	d := &r.directory
-	i := slices.IndexFunc(d.queries, func(q query) bool { return q.id == answer.GetId() })
-	if i < 0 {
-		return
+	record, err := locate.ParseRecord(answer.GetRecord())
+	found := &wire.Found{Age: wire.AgeOf(answer.GetAge().AsDuration()), Record: record}
+	q, waiting := takeQuery(&d.queries, answer.GetId())
+	r.overBackhaul = waiting && q.in.flow.backhaul
+	switch {
+	case waiting && err == nil:
+		r.answer(q.in, found)
+	case waiting:
+		if r.keepsKeyOf(q.lookup) {
+			d.unanswered = append(d.unanswered[max(len(d.unanswered)+1-maxQueries, 0):], q)
+		}
+		r.forwardLookup(q.in, q.lookup)
+	case err == nil:
+		if q, late := takeQuery(&d.unanswered, answer.GetId()); late {
+			r.sendBack(q.in.flow, found, false)
+		}
 	}
-	q := d.queries[i]
-	d.queries = slices.Delete(d.queries, i, i+1)
-	if record, err := locate.ParseRecord(answer.GetRecord()); err == nil {
-		r.answer(q.in, &wire.Found{Age: wire.AgeOf(answer.GetAge().AsDuration()), Record: record})
-		return
-	}
-	r.forwardLookup(q.in, q.lookup)
 }
 
 func (r *router) advanceQueries() mesh.Instant {
@@ -223,7 +248,7 @@ func (r *router) advanceQueries() mesh.Instant {
 
 func (r *router) forwardLookup(in inbound, lookup *wire.Lookup) {
 	key, unknown := lookup.Target.Key(int(lookup.Replica)), &wire.Notice{Cause: wire.CauseUnknown}
-	if r.tree.Place().OwnKeys.Contains(key) {
+	if r.keepsKeyOf(lookup) {
 		r.answer(in, unknown)
 		return
 	}

@@ -30,6 +30,7 @@ type radio struct {
 
 	spent     [loadPeriods]time.Duration // newest first
 	periodEnd mesh.Instant
+	share     float64 // of the duty allowance
 	load      uint8
 }
 
@@ -46,14 +47,18 @@ func (r *router) transmit(frame wire.Frame, options core.Frame, onReport func(co
 	}
 	r.radio.lastID++
 	options.ID, options.Data, options.Kind = r.radio.lastID, r.network.Mark(frame.Encode()), frame.Kind().String()
-	r.radio.queued[options.ID] = queuedFrame{r.timing.Modem.Airtime(len(options.Data)), onReport}
+	queued := queuedFrame{onReport: onReport}
+	if !options.BackhaulOnly {
+		queued.airtime = r.timing.Modem.Airtime(len(options.Data))
+	}
+	r.radio.queued[options.ID] = queued
 	r.out.Send = append(r.out.Send, options)
 	return options.ID
 }
 
 // reply queues a short answer, which is worthless once its asker has given up.
 func (r *router) reply(frame wire.Frame, trace core.TraceID) {
-	r.transmit(frame, core.Frame{Priority: core.PriorityAck, Prompt: true, MaxWait: 3 * r.timing.Hop(), Trace: trace}, nil)
+	r.transmit(frame, core.Frame{Priority: core.PriorityAck, Prompt: true, MaxWait: 3 * r.timing.Hop(), Trace: trace, BackhaulOnly: r.overBackhaul}, nil)
 }
 
 func (r *router) withdraw(id core.FrameID) {
@@ -132,6 +137,7 @@ func (r *router) advanceLoad() mesh.Instant {
 	share := max(hour, (radio.spent[0]+radio.spent[1])*loadPeriods/2).Hours() / r.timing.Duty
 	level := func(share float64) uint8 { return uint8(min(max((share-0.45)/0.15, 0), wire.MaxLoad)) }
 	radio.load = min(max(radio.load, level(share)), level(share+0.1))
+	radio.share = share
 	r.tree.SetLoad(r.now, radio.load)
 	copy(radio.spent[1:], radio.spent[:])
 	radio.spent[0], radio.periodEnd = 0, r.now.Add(period)

@@ -31,8 +31,10 @@ const (
 	// Less than that and hidden terminals keep colliding until a busy mesh collapses.
 	// It also gives a receipt time to come back and make the retry needless.
 	backoffDoublings = 4
-	// crowded is the channel load at which records wait in the directory for a quieter time.
+	// crowded is the channel load at which spare replicas wait in the directory for a quieter time.
 	crowded = 0.25
+	// So they do once a node is using this share of its duty allowance.
+	spareShare = 0.4
 	// slottedWindow is how many packets may be on their way to one neighbour under
 	// TDMA, where they cannot collide. Under CSMA it is one.
 	slottedWindow = 4
@@ -53,6 +55,10 @@ type packet struct {
 	route route
 	// once sends it without waiting for an acknowledgement.
 	once bool
+	// backhaul sends it over the network only.
+	backhaul bool
+	// canWait gives it up, rather than add to a crowded channel.
+	canWait bool
 	// own packets wait out the duty limit, however long it holds.
 	own bool
 	// onReport gets the MAC's reports, onTaken the news that the next hop has it,
@@ -107,7 +113,7 @@ func (r *router) carry(p *packet, prompt bool) (leaving bool) {
 		return false
 	}
 	r.tryPacket(p, true)
-	return p.state == packetQueued
+	return p.state == packetQueued && (!p.backhaul || r.overBackhaul)
 }
 
 func (r *router) advanceRelay() {
@@ -153,7 +159,7 @@ func (r *router) tryPacket(p *packet, prompt bool) {
 		r.giveUp(p, wire.CauseNoRoute)
 		return
 	}
-	if p.Kind() == wire.KindPublish && !prompt && r.noteBusy(0) > crowded {
+	if p.canWait && (r.radio.share > spareShare || !prompt && r.noteBusy(0) > crowded) {
 		r.giveUp(p, wire.CauseNoRoute)
 		return
 	}
@@ -172,9 +178,9 @@ func (r *router) tryPacket(p *packet, prompt bool) {
 		case choice.Next == nil || r.onTheirWay(choice.Next) >= window:
 			return
 		}
-		p.next, p.Next = choice.Next, choice.Next.Link
+		p.next, p.Next, p.backhaul = choice.Next, choice.Next.Link, choice.Next.Backhaul
 	}
-	options := core.Frame{Priority: p.priority, Prompt: prompt, Trace: p.trace}
+	options := core.Frame{Priority: p.priority, Prompt: prompt, Trace: p.trace, BackhaulOnly: p.backhaul}
 	if !p.own {
 		options.MaxWait = p.expires.Sub(r.now)
 	}
@@ -254,7 +260,7 @@ func (r *router) eachPacket(visit func(*packet)) {
 func (r *router) hearAck(ack *wire.Ack) {
 	r.eachPacket(func(p *packet) {
 		switch {
-		case p.Flow&wire.AckFlowMask != ack.Flow || p.Attempt != ack.Attempt || p.Hop != ack.Hop || p.Kind().Returning() != ack.Returning:
+		case p.Flow&wire.ShortFlow != ack.Flow || p.Attempt != ack.Attempt || p.Hop != ack.Hop || p.Kind().Returning() != ack.Returning:
 		case !ack.Refused:
 			r.taken(p)
 		case p.state == packetAwaiting && p.next != nil:

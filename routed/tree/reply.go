@@ -90,7 +90,7 @@ func (r *router) timeOut(x *exchange) {
 		r.progress(x, core.Progress{State: stateSent, Final: true})
 		return
 	}
-	if r.countSetback(x, "no receipt came") {
+	if x.timeouts++; r.countSetback(x, "no receipt came") {
 		x.enter(stageStarting, r.now, r.now)
 	}
 }

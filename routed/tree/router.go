@@ -55,9 +55,11 @@ type router struct {
 
 	started  bool
 	standing core.Standing
-	onStored func(ok bool)
-	now      mesh.Instant
-	out      core.Output
+	// overBackhaul says how the last frame came, and so how its answer goes.
+	overBackhaul bool
+	onStored     func(ok bool)
+	now          mesh.Instant
+	out          core.Output
 }
 
 func newRouter(config core.RouterConfig, network seal.Network) (*router, error) {
@@ -186,7 +188,9 @@ func (r *router) applyTreeWork() {
 }
 
 func (r *router) hear(heard core.Heard) {
-	r.noteBusy(r.timing.Modem.Airtime(len(heard.Data)))
+	if r.overBackhaul = heard.Backhaul; !heard.Backhaul {
+		r.noteBusy(r.timing.Modem.Airtime(len(heard.Data)))
+	}
 	data, ours := r.network.Unmark(heard.Data)
 	frame, err := wire.Decode(data)
 	switch {
@@ -199,13 +203,15 @@ func (r *router) hear(heard core.Heard) {
 	}
 	switch frame := frame.(type) {
 	case *wire.Pulse:
-		r.tree.HearPulse(r.now, frame, heard.Signal)
+		r.tree.HearPulse(r.now, frame, heard.Signal, heard.Backhaul)
 	case *wire.Echo:
 		r.tree.HearEcho(r.now, frame)
 	case *wire.Solicit:
 		r.tree.HearSolicit(r.now, frame)
 	case *wire.Alive:
 		r.tree.HearAlive(r.now, frame)
+	case *wire.Doubt:
+		r.tree.HearDoubt(r.now, frame)
 	case *wire.Ack:
 		r.hearAck(frame)
 	case *wire.Packet:

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -21,8 +22,13 @@ const (
 	// An origin waits for a reply this many times the round trip of a quiet mesh, and
 	// longer after slow ones. Relays retry and report by themselves, so it only has
 	// to cover a lost reply or a relay that dies.
-	leastPatience = 6
-	mostPatience  = 48
+	leastPatience = 8
+	mostPatience  = 128
+	// On a channel that is in use all the time, the first wait would be this much longer.
+	busyPatience = 100
+	// Each timeout makes the next wait this many times longer: if the cause is a
+	// long queue, every repeat lengthens it.
+	patienceGrowth = 3
 
 	stateQueued    = larchv1.MessageState_MESSAGE_STATE_QUEUED
 	stateSent      = larchv1.MessageState_MESSAGE_STATE_SENT
@@ -46,6 +52,7 @@ type exchange struct {
 	packet   *packet // the latest, while the first hop has yet to take it
 	attempt  uint8
 	setbacks int
+	timeouts int // the setbacks that were silence
 	beat     uint32
 	since    mesh.Instant // when the stage began
 	transfer *transfer
@@ -127,15 +134,18 @@ func (r *router) attempt(x *exchange) {
 	place, direct := r.tree.Place(), r.tree.Neighbor(x.to)
 	if x.peer = r.peers.find(x.to); direct != nil && direct.Usable() {
 		x.peer = r.peerOf(direct.Key)
-		x.peer.location.path, x.peer.location.known = direct.Path()
-		x.peer.location.root = rootTag(place)
+		if path, placed := direct.Path(); placed && place.Size > 1 {
+			x.peer.location = location{known: true, root: rootTag(place), path: path, sequence: x.peer.location.sequence}
+		}
 	} else if !slices.ContainsFunc(r.tree.Neighbors(), (*spanning.Neighbor).Usable) {
 		r.stall(x, "no neighbour is in range")
 		return
-	} else if !place.Placed {
-		r.stall(x, "this node is still joining the mesh")
+	} else if r.locates(x.peer) {
+		x.beat = 0
+	} else if !place.Placed || place.Size == 1 {
+		r.stall(x, "the mesh is still forming")
 		return
-	} else if x.peer == nil || !x.peer.location.known || x.peer.location.root != rootTag(place) {
+	} else {
 		x.enter(stageResolving, r.now, r.now.Add(resolveHops*r.timing.Hop()))
 		r.progress(x, core.Progress{State: stateQueued, Reason: "looking the destination up in the directory"})
 		r.resolve(x)
@@ -150,6 +160,16 @@ func (r *router) attempt(x *exchange) {
 	}
 	x.attempt = (x.attempt + 1) % wire.Attempts
 	r.sendWhole(x)
+}
+
+// locates reports whether a peer's last known address is on a map that this node still has.
+func (r *router) locates(p *peer) bool {
+	if p == nil || !p.location.known {
+		return false
+	}
+	place := r.tree.Place()
+	former, left := r.tree.FormerRoot(r.now)
+	return place.Placed && p.location.root == rootTag(place) || left && p.location.root == uint16(former>>16)
 }
 
 func (r *router) number(x *exchange) {
@@ -212,7 +232,7 @@ func (r *router) intro() *wire.Intro {
 func (r *router) dataFor(x *exchange) *wire.Data {
 	priority := x.message.GetPriority()
 	return &wire.Data{
-		Path: x.peer.location.path, To: x.to.Short(), From: r.id.Short(), Counter: x.token.Counter,
+		Tree: wire.TreeOf(x.peer.location.root), Path: x.peer.location.path, To: x.to.Short(), From: r.id.Short(), Counter: x.token.Counter,
 		Urgent: priority == larchv1.Priority_PRIORITY_HIGH || x.probe != nil && x.probe.urgent,
 		Bulk:   priority == larchv1.Priority_PRIORITY_LOW,
 	}
@@ -310,7 +330,11 @@ func (r *router) hopsTo(x *exchange) int {
 
 func (r *router) replyTime(x *exchange, airtime time.Duration) time.Duration {
 	x.quietTrip = (airtime + r.timing.Short + 2*r.timing.Turnaround) * time.Duration(r.hopsTo(x)+2)
-	patience := min(max(3*r.slowness, leastPatience)*float64(x.setbacks+1), mostPatience)
+	patience := max(3*r.slowness, leastPatience+busyPatience*r.noteBusy(0))
+	patience = min(patience*math.Pow(patienceGrowth, float64(x.timeouts)), mostPatience)
+	if x.probe != nil {
+		patience = leastPatience
+	}
 	return time.Duration(patience * float64(x.quietTrip))
 }
 

@@ -96,7 +96,7 @@ func (r *router) hearParts(x *exchange, answer *wire.Answer) {
 	}
 	arrived := count(t.arrived, true)
 	if arrived > before {
-		x.setbacks = 0
+		x.setbacks, x.timeouts = 0, 0
 	} else if !r.countSetback(x, "its fragments are not arriving") {
 		return
 	}

@@ -212,7 +212,7 @@ func (t *Tree) sweepSize(now mesh.Instant) {
 	if differs(size, t.sizing.size, 0.1) {
 		t.sizing = sizing{size: size, since: now}
 	}
-	if t.parent != nil && differs(size, t.pulser.subtree, 0.25) && max(size-t.pulser.subtree, t.pulser.subtree-size) > 1 {
+	if t.parent != nil && differs(size, t.pulser.subtree, 0.1) && max(size-t.pulser.subtree, t.pulser.subtree-size) > 1 {
 		t.announce(now, few)
 	}
 	outdated := t.parent == nil && !t.restart.waiting && size != t.claim.Size
@@ -235,5 +235,9 @@ func (t *Tree) sweepSize(now mesh.Instant) {
 // holdDown is how long a size must stand still to be believed. News of a larger
 // tree comes from further away.
 func (t *Tree) holdDown(size int) time.Duration {
-	return time.Duration(20+2*min(size, 100))*t.timing.Frame + 3*t.crowdWindow()
+	wait := time.Duration(20+min(size, 100))*t.timing.Frame + 3*t.crowdWindow()
+	if t.parent == nil && size < t.claim.Size {
+		return 4 * wait // those that have gone mostly come back by another way
+	}
+	return wait
 }

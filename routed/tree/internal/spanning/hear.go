@@ -14,21 +14,26 @@ import (
 const serialLeap = 4096
 
 // HearPulse takes in a neighbour's Pulse.
-func (t *Tree) HearPulse(now mesh.Instant, p *wire.Pulse, signal mesh.Signal) {
+func (t *Tree) HearPulse(now mesh.Instant, p *wire.Pulse, signal mesh.Signal, backhaul bool) {
 	n := t.authenticate(now, p, signal)
 	if n == nil {
 		return
 	}
 	if n.last != nil && p.From != n.Link {
 		n.twoWay, n.asks, n.resuming, n.probe, n.failures = false, 0, true, nil, 0
+		n.owed, t.pulser.keyWanted = true, true // it has forgotten this node
 	}
 	// Two live neighbours with one name would both take the other's packets.
 	n.clash = p.From == t.link || slices.ContainsFunc(t.neighbors, func(other *Neighbor) bool {
 		return other != n && other.Link == p.From && other.twoWay && other.pulseAt > n.pulseAt
 	})
 	n.Link, n.Signal, n.last, n.pulseAt, n.HeardAt, n.lost, n.echoAt = p.From, signal, p, now, now, false, 0
+	n.Backhaul = backhaul
 	t.strangers = slices.DeleteFunc(t.strangers, func(s *stranger) bool { return s.link == p.From })
 	if p.Tree != nil {
+		if n.state != nil && (n.state.Root != p.Tree.Root || n.state.Path != p.Tree.Path) {
+			t.keep(now, &n.former, n.state)
+		}
 		n.state, n.resuming = p.Tree, false
 	}
 	t.hearMentions(now, n, p)
@@ -42,6 +47,8 @@ func (t *Tree) HearPulse(now mesh.Instant, p *wire.Pulse, signal mesh.Signal) {
 	switch {
 	case n.owed || n.clash || !n.twoWay && n.asks < eagerAsks:
 		t.answer(now, everyone)
+	case p.Tree != nil && !t.restart.waiting && !t.guest && (n == t.parent) != (t.listing(n) >= 0):
+		t.answer(now, few) // it has missed this node's coming or going
 	case n.twoWay && p.Tree != nil && outranks(t.claim, p.Tree.Claim) && !t.related(n):
 		t.answer(now, everyone) // it may not know of the better tree
 	}
@@ -116,7 +123,7 @@ func (t *Tree) hearMentions(now mesh.Instant, n *Neighbor, p *wire.Pulse) {
 		if m.Link != t.link {
 			continue
 		}
-		heard, n.margin, n.owed = true, m.Margin, m.Asking
+		heard, n.margin, n.owed = true, m.Margin, n.owed || m.Asking
 		t.pulser.keyWanted = t.pulser.keyWanted || m.NeedsKey
 		if m.Clash && now.Sub(t.linkAt) > 4*t.crowdWindow() {
 			t.rename(now)

@@ -29,11 +29,14 @@ type Neighbor struct {
 	Link    wire.LinkID
 	Signal  mesh.Signal
 	HeardAt mesh.Instant
+	// Backhaul means that its last Pulse came over the network, not the radio.
+	Backhaul bool
 
 	last     *wire.Pulse
 	pulseAt  mesh.Instant
 	state    *wire.TreeState // the last that it sent
-	resuming bool            // it has restarted, and state is from before
+	former   former
+	resuming bool // it has restarted, and state is from before
 
 	twoWay bool
 	lost   bool  // it stopped answering, and has not been heard since

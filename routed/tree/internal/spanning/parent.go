@@ -20,6 +20,8 @@ const (
 	freshWindows = 6
 	// requestLimit is how many Pulses may ask a parent for a slot in vain.
 	requestLimit = 10
+	// sequenceHops is how many hop times a root gets to send a new sequence.
+	sequenceHops = 30
 	// unwelcomeCost puts a parent that cannot give an address behind all that can.
 	unwelcomeCost = 1000
 )
@@ -37,7 +39,8 @@ type distance struct {
 // repair is the state of asking a root for a new sequence, which makes every
 // neighbour that has it feasible again.
 type repair struct {
-	owedAbove uint64 // a neighbour waits for a sequence above this one
+	owedAbove uint64       // a neighbour waits for a sequence above this one
+	passedAt  mesh.Instant // when its request was passed on
 	askAt     mesh.Instant
 	asks      int
 }
@@ -119,6 +122,9 @@ func (t *Tree) reconsider(now mesh.Instant) {
 		t.parent.shunnedUntil = now.Add(t.timing.quietest())
 	}
 	orphaned := t.parent != nil && !t.keepsParent(now)
+	if orphaned && (t.parent.lost || t.parent.state.Root != t.claim.Root) || t.parent != nil && outranks(t.claim, t.parent.state.Claim) {
+		t.holdDownRoot()
+	}
 	current := t.claim
 	switch {
 	case orphaned:
@@ -138,6 +144,22 @@ func (t *Tree) reconsider(now mesh.Instant) {
 	t.seekSequence(now)
 }
 
+// holdDownRoot stops believing in the present root until it issues a new sequence.
+// It may be dead, and hopping between neighbours that have yet to notice would
+// renumber the subtree at every hop.
+func (t *Tree) holdDownRoot() {
+	d := t.distanceTo(t.claim.Root)
+	if d == nil {
+		return
+	}
+	for _, n := range t.neighbors {
+		if n.state != nil && n.state.Root == d.root {
+			d.sequence = max(d.sequence, n.state.Sequence)
+		}
+	}
+	d.cost = 0
+}
+
 func (t *Tree) worthSwitching(now mesh.Instant, n *Neighbor) bool {
 	if t.parent == nil || n == t.parent || n.state.Root != t.parent.state.Root {
 		return false
@@ -149,6 +171,7 @@ func (t *Tree) worthSwitching(now mesh.Instant, n *Neighbor) bool {
 
 func (t *Tree) adopt(now mesh.Instant, n *Neighbor) {
 	t.counters.ParentChanges++
+	t.leave(now)
 	t.parent, t.requests, t.placed, t.guest, t.movedAt = n, 0, false, false, now
 	t.pulser.heldUntil, t.work.Rerouted = 0, true
 	t.census.restart()
@@ -156,18 +179,14 @@ func (t *Tree) adopt(now mesh.Instant, n *Neighbor) {
 	t.announce(now, few)
 }
 
-// ownClaim is what this node would claim as a root. While a tree is still
-// forming nobody claims a size, so that the lowest root wins in a single wave.
-func (t *Tree) ownClaim() wire.Claim {
-	claim := wire.Claim{Root: t.rootName(), Size: 1}
-	if t.claim.Size > 1 {
-		claim.Size = t.Subtree()
-	}
-	return claim
-}
+// ownClaim is what this node would claim as a root. A tree that is still forming
+// claims no size: so the lowest root wins in a single wave, parents can still be
+// bettered, and nobody publishes an address that will not last.
+func (t *Tree) ownClaim() wire.Claim { return wire.Claim{Root: t.rootName(), Size: 1} }
 
 func (t *Tree) becomeRoot(now mesh.Instant) {
 	t.counters.RootChanges++
+	t.leave(now)
 	former, formerPath := t.claim.Root, t.path
 	t.claim = t.ownClaim()
 	t.claim.Sequence = t.config.Serial.Next()
@@ -195,6 +214,7 @@ func (t *Tree) follow(now mesh.Instant) {
 	switch {
 	case s.Root != t.claim.Root:
 		t.counters.RootChanges++
+		t.leave(now)
 		t.placed, t.movedAt, t.repair, t.bypasses, t.work.Rerouted = false, now, repair{}, nil, true
 		t.census.restart()
 		t.announce(now, everyone)
@@ -218,6 +238,7 @@ func (t *Tree) follow(now mesh.Instant) {
 		t.requests = 0
 		t.settle(now, s.Path.Child(s.Children[at].Slot), keysOf(s.Keys, s.Children, at))
 	case at < 0 && t.placed:
+		t.leave(now)
 		t.placed, t.work.Rerouted = false, true
 		t.announce(now, few)
 	}
@@ -228,6 +249,9 @@ func (t *Tree) settle(now mesh.Instant, path locate.Path, keys locate.Range) {
 	moved := !t.placed || path != t.path
 	if !moved && keys == t.keys {
 		return
+	}
+	if moved && t.parent != nil {
+		t.leave(now)
 	}
 	t.placed, t.path, t.keys, t.work.Rerouted = true, path, keys, true
 	t.rebalance() // every key below is moving anyway
@@ -245,6 +269,10 @@ func (t *Tree) seekSequence(now mesh.Instant) {
 		t.repair.asks, t.repair.askAt = 0, 0
 		return
 	}
+	if t.repair.askAt == 0 && t.parent != nil {
+		// All along the border nodes are in the same plight, and one answer serves them all.
+		t.repair.askAt = now.Add(t.jitter(2 * t.crowdWindow()))
+	}
 	if !t.due(now, t.repair.askAt) {
 		return
 	}
@@ -256,7 +284,7 @@ func (t *Tree) seekSequence(now mesh.Instant) {
 		n = others[t.config.Rand.IntN(len(others))]
 	}
 	t.askSequence(now, n, wire.Claim{Root: n.state.Root, Sequence: t.distanceTo(n.state.Root).sequence})
-	wait := min(24*t.timing.Hop()<<min(t.repair.asks/2, 10), t.timing.quietest())
+	wait := min(sequenceHops*t.timing.Hop()<<min(t.repair.asks, 10), t.timing.quietest())
 	t.repair.asks++
 	t.repair.askAt = now.Add(wait + t.jitter(wait/2))
 	t.sweepAt = min(t.sweepAt, t.repair.askAt)

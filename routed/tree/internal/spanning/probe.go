@@ -10,9 +10,11 @@ import (
 const (
 	// suspectAfter is how many unacknowledged frames in a row take a link out of use.
 	suspectAfter = 4
+	// followUpHops is how many hop times a single failure waits for a success.
+	followUpHops = 30
 	// probeLimit is how many unanswered probes then end it. Losing a tree edge by
 	// mistake renumbers a subtree: where half of all exchanges fail, this many in a
-	// row do one time in 16,000, and probes are short.
+	// row do one time in 16,000, and probes are short. Any other link gets half as many.
 	probeLimit = 14
 	// How much the latest frame counts in a link's loss and lasting loss.
 	lossWeight        = 0.1
@@ -44,8 +46,13 @@ func (t *Tree) Acknowledged(now mesh.Instant, n *Neighbor) {
 func (t *Tree) Unacknowledged(now mesh.Instant, n *Neighbor) {
 	n.loss += lossWeight * (1 - n.loss)
 	n.lastingLoss += lastingLossWeight * t.blame() * (1 - n.lastingLoss)
-	if n.failures += t.blame(); n.failures >= suspectAfter && n.probe == nil && n.twoWay {
+	switch n.failures += t.blame(); {
+	case !n.twoWay:
+	case n.failures >= suspectAfter:
 		t.startProbe(now, n)
+	case n.failures >= 1:
+		// The packet may take another way, and leave a dead link unnoticed.
+		t.startProbe(now.Add(followUpHops*t.timing.Hop()), n)
 	}
 }
 
@@ -68,7 +75,9 @@ func (t *Tree) revive(now mesh.Instant, n *Neighbor) {
 func (t *Tree) startProbe(at mesh.Instant, n *Neighbor) *wire.Solicit {
 	if n.probe == nil {
 		n.probe = &probe{solicit: wire.Solicit{To: n.Link, Nonce: uint16(t.config.Rand.Uint32())}, dueAt: at}
-		t.sweepAt = min(t.sweepAt, at)
+	}
+	if p := n.probe; p.sent == 0 && p.dueAt != mesh.Never {
+		p.dueAt, t.sweepAt = min(p.dueAt, at), min(t.sweepAt, at)
 	}
 	return &n.probe.solicit
 }
@@ -76,7 +85,7 @@ func (t *Tree) startProbe(at mesh.Instant, n *Neighbor) *wire.Solicit {
 func (t *Tree) sweepProbe(now mesh.Instant, n *Neighbor) {
 	switch p := n.probe; {
 	case !t.due(now, p.dueAt):
-	case p.sent >= probeLimit:
+	case p.sent >= probeLimit || p.sent >= probeLimit/2 && !t.related(n):
 		t.lose(now, n)
 	default:
 		p.dueAt = mesh.Never
@@ -90,6 +99,12 @@ func (t *Tree) probeSent(now mesh.Instant, solicit *wire.Solicit, onAir bool) {
 			// A probe that never left says nothing of the neighbour.
 			if onAir {
 				p.sent += t.blame()
+			}
+			if p.sent >= doubtAfter {
+				n.failures, t.work.Rerouted = max(n.failures, suspectAfter), true
+			}
+			if p.sent >= doubtAfter && n.state != nil && len(n.state.Children) > 0 {
+				t.spreadDoubt(now, wire.Doubt{Link: n.Link, Reach: wire.MaxReach})
 			}
 			spread := time.Duration(min(2+2*p.sent, 12) / t.blame() * float64(t.timing.Frame))
 			p.dueAt = now.Add(t.timing.Turnaround + t.timing.Short + t.jitter(spread))
@@ -111,8 +126,8 @@ func (t *Tree) HearSolicit(now mesh.Instant, s *wire.Solicit) {
 	case t.parent == nil:
 		t.claim.Sequence = t.config.Serial.Next()
 		t.answer(now, alone)
-	default:
-		t.repair.owedAbove = t.claim.Sequence
+	case t.repair.owedAbove != t.claim.Sequence || now.Sub(t.repair.passedAt) > sequenceHops*t.timing.Hop():
+		t.repair.owedAbove, t.repair.passedAt = t.claim.Sequence, now
 		t.askSequence(now, t.parent, t.claim)
 	}
 }

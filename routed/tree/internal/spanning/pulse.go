@@ -162,6 +162,8 @@ func (t *Tree) nextInterval(now mesh.Instant) {
 		p.interval = shortest
 	case p.interval == 0:
 		p.interval = shortest
+	case now >= p.regularAt && !t.Place().Placed:
+		p.interval += p.interval / 2
 	case now >= p.regularAt:
 		p.interval *= intervalGrowth
 	}
@@ -211,6 +213,12 @@ func (t *Tree) addMentions(pulse *wire.Pulse) (more bool) {
 		pulse.Mentions = append(pulse.Mentions, wire.Mention{Link: n.Link, Asking: !n.twoWay, Clash: n.clash, Margin: t.margin(n.Signal)})
 		if n.owed, n.clash = false, false; !n.twoWay {
 			n.asks++
+		}
+	}
+	for _, c := range t.children {
+		// After a restart a child sees itself listed, and would have no reason to speak.
+		if t.Neighbor(c.id) == nil && len(pulse.Mentions) < room {
+			pulse.Mentions = append(pulse.Mentions, wire.Mention{Link: c.link, Asking: true, NeedsKey: true})
 		}
 	}
 	for _, s := range t.strangers {

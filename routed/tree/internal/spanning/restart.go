@@ -15,7 +15,7 @@ const (
 	savedFormat = 1
 	// restartWindows is how long a restarted node waits for its old parent, and its
 	// old children get to show themselves, in crowd windows.
-	restartWindows = 8
+	restartWindows = 12
 )
 
 // restart lets a node take up its old place, so that no address changes. Until it
@@ -125,8 +125,7 @@ func (t *Tree) sweepRestart(now mesh.Instant) {
 		return
 	}
 	if r.waiting && t.due(now, r.startedAt.Add(patience/2)) {
-		// Its children may be gone too, so it claims no more than it has heard.
-		r.waiting, t.claim.Size = false, 1
+		r.waiting = false
 		t.becomeRoot(now)
 	}
 	if r.over = t.due(now, r.startedAt.Add(patience)); r.over {

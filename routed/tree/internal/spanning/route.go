@@ -65,6 +65,10 @@ func (t *Tree) TowardKey(key uint32, penalty Penalty) Choice {
 	})
 }
 
+func (t *Tree) costOf(n *Neighbor, edges int, penalty Penalty) int {
+	return edgeCost*edges + t.linkCost(n, n.loss) + loadCost[n.last.Load] + penalty(n)
+}
+
 // choose returns the best usable neighbour that rate accepts. rate also gives the
 // tree edges left to go from there, up to a constant.
 func (t *Tree) choose(place Place, penalty Penalty, rate func(n *Neighbor, at locate.Path) (edges int, nearer bool)) Choice {
@@ -93,7 +97,7 @@ func (t *Tree) choose(place Place, penalty Penalty, rate func(n *Neighbor, at lo
 			choice.Pending = true
 			continue
 		}
-		if cost := edgeCost*edges + t.linkCost(n, n.loss) + loadCost[n.last.Load] + penalty(n); choice.Next == nil || cost < lowest {
+		if cost := t.costOf(n, edges, penalty); choice.Next == nil || cost < lowest {
 			choice.Next, lowest = n, cost
 		}
 	}

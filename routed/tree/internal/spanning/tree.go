@@ -67,6 +67,7 @@ type Tree struct {
 
 	neighbors []*Neighbor
 	strangers []*stranger
+	doubts    []doubt
 	departed  []departed
 	sweepAt   mesh.Instant
 	busy      float64
@@ -81,7 +82,8 @@ type Tree struct {
 	keys      locate.Range
 	children  []*child
 	bypasses  []wire.Bypass // as last advertised
-	movedAt   mesh.Instant  // the last change of root or parent
+	former    former
+	movedAt   mesh.Instant // the last change of root or parent
 	distances []distance
 
 	restart restart
@@ -120,6 +122,7 @@ func (t *Tree) Advance(now mesh.Instant) mesh.Instant {
 	if now >= t.sweepAt {
 		t.sweepAt = mesh.Never
 		t.sweepNeighbors(now)
+		t.sweepDoubts(now)
 		t.sweepRestart(now)
 		t.reconsider(now)
 		t.sweepSize(now)

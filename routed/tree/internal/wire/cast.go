@@ -62,14 +62,14 @@ func (r *reader) cast() *Cast {
 	return c
 }
 
-// Have says that a node has a Cast, where it sends no copy that would show it.
+// Have says that a node has a Cast.
 type Have struct {
 	From LinkID
-	Flow uint32
+	Flow uint32 // as much as ShortFlow keeps
 }
 
 // Kind returns KindHave.
 func (*Have) Kind() Kind { return KindHave }
 
 // Encode returns the frame.
-func (h *Have) Encode() []byte { return start(KindHave, 0).link(h.From).uint32(h.Flow) }
+func (h *Have) Encode() []byte { return start(KindHave, 0).link(h.From).shortFlow(h.Flow) }

@@ -29,6 +29,10 @@ type Data struct {
 	// Path is where the destination is believed to be, and To the start of its ID.
 	Path locate.Path
 	To   uint16
+	// Tree is the top seven bits of the root under which Path holds. Former asks
+	// relays to go by the addresses that they had before the tree was last repaired.
+	Tree   uint8
+	Former bool
 	// From is the start of the sender's ID. With Intro it is not on the air.
 	From  uint16
 	Intro *Intro
@@ -47,6 +51,9 @@ type Data struct {
 	Trail  *Trail
 	Sealed []byte
 }
+
+// TreeOf returns Data.Tree for the two bytes of root that a record has.
+func TreeOf(root uint16) uint8 { return uint8(root >> 9) }
 
 // An Intro makes the sender known, and spares a reply the lookup.
 type Intro struct {
@@ -109,7 +116,7 @@ func (d *Data) write(w writer) writer {
 	if flags := d.flags(); flags != 0 {
 		w = w.byte(flags)
 	}
-	if w = d.sealedFields(w.path(d.Path)); d.Trail != nil {
+	if w = d.sealedFields(w.byte(d.Tree<<1 | bit(d.Former, 1)).path(d.Path)); d.Trail != nil {
 		w = w.stops(d.Trail.Outward)
 	}
 	return w.bytes(d.Sealed)
@@ -121,8 +128,9 @@ func (r *reader) data(flagged bool) *Data {
 		flags = r.flags(dataKnownFlags)
 		r.require(flags != 0, "empty flags")
 	}
+	tree := r.byte()
 	d := &Data{
-		Path: r.path(), To: r.uint16(),
+		Tree: tree >> 1, Former: tree&1 != 0, Path: r.path(), To: r.uint16(),
 		Poll: flags&dataPoll != 0, Probe: flags&dataProbe != 0, Urgent: flags&dataUrgent != 0, Bulk: flags&dataBulk != 0,
 	}
 	if flags&dataIntro != 0 {

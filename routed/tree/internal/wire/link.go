@@ -64,8 +64,28 @@ func (*Alive) Kind() Kind { return KindAlive }
 // Encode returns the frame.
 func (a *Alive) Encode() []byte { return start(KindAlive, 0).link(a.From).uint16(a.Nonce) }
 
-// AckFlowMask is the part of a flow that an Ack repeats.
-const AckFlowMask = 1<<24 - 1
+// MaxReach is the highest Doubt.Reach.
+const MaxReach = 3
+
+// A Doubt says that a node has stopped answering, so that its other neighbours
+// check on it before they have traffic to lose. It proves nothing.
+type Doubt struct {
+	Link LinkID
+	// Reach is how many more nodes that do not know it may pass this on.
+	Reach uint8
+}
+
+// Kind returns KindDoubt.
+func (*Doubt) Kind() Kind { return KindDoubt }
+
+// Encode returns the frame.
+func (d *Doubt) Encode() []byte { return start(KindDoubt, 0).link(d.Link).byte(d.Reach) }
+
+// ShortFlow is the part of a flow that an Ack or a Have repeats.
+const ShortFlow = 1<<24 - 1
+
+func (w writer) shortFlow(flow uint32) writer { return w.byte(byte(flow >> 16)).uint16(uint16(flow)) }
+func (r *reader) shortFlow() uint32           { return uint32(r.byte())<<16 | uint32(r.uint16()) }
 
 const (
 	ackReturning = 1 << iota
@@ -87,13 +107,13 @@ func (*Ack) Kind() Kind { return KindAck }
 // Encode returns the frame.
 func (a *Ack) Encode() []byte {
 	flags := bit(a.Returning, ackReturning) | bit(a.Refused, ackRefused)
-	return start(KindAck, a.Attempt).byte(a.Hop).uint32(uint32(flags)<<24 | a.Flow&AckFlowMask)
+	return start(KindAck, a.Attempt).byte(a.Hop).byte(flags).shortFlow(a.Flow)
 }
 
 func (r *reader) ack(attempt uint8) *Ack {
 	hop, flags := r.byte(), r.flags(ackReturning|ackRefused)
 	return &Ack{
-		Attempt: attempt, Hop: hop, Flow: uint32(r.byte())<<16 | uint32(r.uint16()),
+		Attempt: attempt, Hop: hop, Flow: r.shortFlow(),
 		Returning: flags&ackReturning != 0, Refused: flags&ackRefused != 0,
 	}
 }

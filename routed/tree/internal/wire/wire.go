@@ -46,11 +46,12 @@ const (
 	KindFound
 	KindCast
 	KindHave
+	KindDoubt
 )
 
 var kindNames = [...]string{
 	"pulse", "echo", "solicit", "alive", "ack", "data", "data", "publish", "lookup",
-	"receipt", "answer", "notice", "found", "cast", "have",
+	"receipt", "answer", "notice", "found", "cast", "have", "doubt",
 }
 
 func (k Kind) String() string { return kindNames[k] }
@@ -76,9 +77,6 @@ func Decode(b []byte) (Frame, error) {
 		return nil, ErrForeign
 	}
 	kind, attempt, r := Kind(b[0]>>2&0xF), b[0]&(Attempts-1), &reader{b: b[1:]}
-	if int(kind) >= len(kindNames) {
-		return nil, fmt.Errorf("%w: unknown kind %d", ErrMalformed, kind)
-	}
 	var frame Frame
 	switch {
 	case kind.Outbound() || kind.Returning():
@@ -95,10 +93,12 @@ func Decode(b []byte) (Frame, error) {
 		frame = r.solicit()
 	case kind == KindAlive:
 		frame = &Alive{From: r.link(), Nonce: r.uint16()}
+	case kind == KindDoubt:
+		frame = &Doubt{Link: r.link(), Reach: r.flags(MaxReach)}
 	case kind == KindCast:
 		frame = r.cast()
 	default:
-		frame = &Have{From: r.link(), Flow: r.uint32()}
+		frame = &Have{From: r.link(), Flow: r.shortFlow()}
 	}
 	if len(r.b) > 0 {
 		r.fail("bytes follow its end")
