@@ -176,7 +176,8 @@ func (n *Node) boot() (*run, error) {
 }
 
 // Backup copies the node's data folder, and returns a function that puts the
-// copy back. Call that while the node is stopped.
+// copy back. Call that while the node is stopped. As with "larch restore", the
+// duty ledger stays as it is.
 func (n *Node) Backup() (restore func()) {
 	backup := n.disk
 	backup.router, backup.directory = maps.Clone(n.disk.router), maps.Clone(n.disk.directory)

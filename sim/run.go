@@ -212,6 +212,11 @@ func (r *run) transmit(request core.Transmit) (refusal core.TransmitResult, sent
 	w.noteTransmission(n, request.Frame, transmission)
 	w.agenda.push(transmission.End, func() {
 		receptions := w.medium.Finish(transmission)
+		for i := range receptions {
+			if n.run != r && receptions[i].Result == air.Received {
+				receptions[i].Result = air.Dropped // its sender lost power, and is back already
+			}
+		}
 		w.noteReceptions(n, request.Frame, transmission, receptions)
 		if n.run == r {
 			r.finish(core.TransmitResult{Outcome: core.OutcomeSent, Start: now, End: r.now()})
