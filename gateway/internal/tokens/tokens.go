@@ -28,6 +28,8 @@ const (
 
 	listFile  = "tokens.json"
 	firstFile = "token"
+	// lockFile is not the folder itself, which radiod holds for as long as it runs.
+	lockFile  = "tokens.lock"
 	format    = 1
 	maxTokens = 256
 )
@@ -179,18 +181,18 @@ func (s *Store) load() (list, error) {
 	return l, nil
 }
 
-// change edits the list under a lock on the folder.
+// change edits the list under a lock.
 func (s *Store) change(edit func(*list) error) error {
 	if err := os.MkdirAll(s.dir, 0o700); err != nil {
 		return err
 	}
-	folder, err := os.Open(s.dir)
+	lock, err := os.OpenFile(filepath.Join(s.dir, lockFile), os.O_RDONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}
-	defer folder.Close()
-	if err := syscall.Flock(int(folder.Fd()), syscall.LOCK_EX); err != nil {
-		return fmt.Errorf("lock %s: %w", s.dir, err)
+	defer lock.Close()
+	if err := errors.Join(s.handOver(lock.Name()), syscall.Flock(int(lock.Fd()), syscall.LOCK_EX)); err != nil {
+		return fmt.Errorf("lock %s: %w", lock.Name(), err)
 	}
 	l, err := s.load()
 	if errors.Is(err, fs.ErrNotExist) {

@@ -7,7 +7,9 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/larchmesh/larch/services/store"
 )
@@ -32,6 +34,28 @@ func TestARevokedFirstTokenNeverReturns(t *testing.T) {
 	}
 	if _, ok, _ := s.Find(first); ok {
 		t.Error("deleting the list revived it")
+	}
+}
+
+func TestTokensChangeWhileTheFolderIsLocked(t *testing.T) {
+	s := In(t.TempDir())
+	folder, err := os.Open(s.dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer folder.Close()
+	if err := syscall.Flock(int(folder.Fd()), syscall.LOCK_EX); err != nil {
+		t.Fatal(err)
+	}
+	done := make(chan error, 1)
+	go func() { done <- s.Init() }()
+	select {
+	case err := <-done:
+		if err != nil {
+			t.Fatal(err)
+		}
+	case <-time.After(time.Minute):
+		t.Fatal("making the first token waits for radiod's lock")
 	}
 }
 
