@@ -4,7 +4,7 @@ import { h, redraw } from '../dom.js';
 import { exactClock, number } from '../format.js';
 import { mayWrite, node, topology } from '../state.js';
 import { attempt, badge, card, loaded, notice } from '../ui.js';
-import { at, fit, freeSide, legend, line } from './graph.js';
+import { at, fit, labelPlace, legend, line } from './graph.js';
 import { probeCard } from './probe.js';
 
 const FLIGHT_MS = 650;
@@ -128,7 +128,7 @@ export function airView() {
           stations.map((s) => h('button.vertex', {
             key: s.name, type: 'button', style: at(s), title: s.name, 'aria-pressed': s === station, onclick: choose(s.name),
             class: !s.on || !s.joined ? 'off' : s.name === node.value?.name ? 'self' : 'near',
-          }, h('i'), h('span', { class: freeSide(s, pairs) }, s.name, h('small', {}, !s.on ? 'off' : !s.joined ? 'not running' : s.name === node.value?.name && 'this node')))))),
+          }, h('i'), h('span', { style: labelPlace(s, pairs) }, s.name, h('small', {}, !s.on ? 'off' : !s.joined ? 'not running' : s.name === node.value?.name && 'this node')))))),
         legend([['good', 'Strong'], ['warn', 'Weak'], ['unusable', 'One way, or an end is off'], ['cut', 'Cut']])),
       h('div.stack', {},
         station && card(station.name, null, h('ul.list', {},

@@ -136,20 +136,30 @@ export function at(a, b = a) {
   return { left: `${(a.x + b.x) / 2}%`, top: `${(a.y + b.y) / 2}%` };
 }
 
+/** Where a label may lie from its point, with the best first. */
+const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]];
+
 /**
- * The side of a point on which its label is furthest from its lines.
+ * The style that puts a point's label where it covers least of the point's lines.
+ * Sizes are in pixels, of a typical label and drawing.
  * @param {Point} point
  * @param {{a: Point, b: Point}[]} lines
  */
-export function freeSide(point, lines) {
-  const angles = lines.filter(({ a, b }) => a === point || b === point)
-    .map(({ a, b }) => (a === point ? b : a)).map(({ x, y }) => Math.atan2(y - point.y, (x - point.x) * (isWide() ? 1.8 : 0.7)));
-  // At the edge of the drawing there is no room for one at the side.
-  const sides = [
-    { name: 'below', angle: Math.PI / 2, bias: 0.2 }, { name: 'above', angle: -Math.PI / 2, bias: 0.1 },
-    ...(point.x < 85 ? [{ name: 'right', angle: 0, bias: 0 }] : []), ...(point.x > 15 ? [{ name: 'left', angle: Math.PI, bias: 0 }] : []),
-  ].map(({ name, angle, bias }) => ({ name, room: bias - Math.max(0.3, ...angles.map((other) => Math.cos(other - angle))) }));
-  return sides.reduce((best, side) => (side.room > best.room ? side : best)).name;
+export function labelPlace(point, lines) {
+  const [perX, perY] = isWide() ? [5.4, 3] : [2.5, 3.6];
+  const ends = lines.filter(({ a, b }) => a === point || b === point).map(({ a, b }) => (a === point ? b : a));
+  const scored = SIDES.map(([dx, dy]) => {
+    const gap = dx && dy ? 10 : 18;
+    const [x, y] = [dx * (gap + 36), dy * (gap + 16)];
+    /** @param {Point} end @param {number} along @param {number} margin */
+    const covers = (end, along, margin) =>
+      Number(Math.abs((end.x - point.x) * perX * along - x) < 36 + 2 * margin && Math.abs((end.y - point.y) * perY * along - y) < 16 + margin);
+    const outside = (dx > 0 && point.x > 85) || (dx < 0 && point.x < 15);
+    // The middle of a line counts most, since it has a label of its own.
+    const cost = ends.reduce((sum, end) => sum + 3 * covers(end, 0.5, 9) + [0.1, 0.2, 0.3, 0.4, 0.7].filter((along) => covers(end, along, 0)).length, 0);
+    return { cost: outside ? Infinity : cost, style: { '--dx': String(dx), '--dy': String(dy), '--gap': `${gap}px` } };
+  });
+  return scored.reduce((best, side) => (side.cost < best.cost ? side : best)).style;
 }
 
 function isWide() {

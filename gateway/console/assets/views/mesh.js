@@ -6,7 +6,7 @@ import { contactOf, href, mac, mayWrite, nameOf, node, settings, topology } from
 import { badge, button, card, counters, empty, facts, loaded, meter, named, notice, page, table, tile } from '../ui.js';
 import { airView } from './air.js';
 import { editContact } from './contacts.js';
-import { at, buildGraph, freeSide, legend, line, roleOf, toneOf } from './graph.js';
+import { at, buildGraph, labelPlace, legend, line, roleOf, toneOf } from './graph.js';
 import { aim, probe, probeCard } from './probe.js';
 
 const KEYSPACE = 2 ** 32;
@@ -50,7 +50,7 @@ function summary({ joined, neighbors, routes, tree }) {
     tile('Standing', joined ? 'Joined' : 'Not joined', note(`${node.value?.protocol ?? ''} protocol`)),
     tile('Neighbours', neighbors.length, note(`${neighbors.filter((n) => n.usable).length} usable`)),
     tree
-      ? tile('Tree', count(tree.treeSize, 'node'), note(tree.parent ? `${count(tree.depth, 'hop')} from the root, at ${tree.treeAddress}` : 'this node is the root'))
+      ? tile('Tree', count(tree.treeSize, 'node'), note(tree.parent ? `${count(tree.depth, 'hop')} from the root${tree.treeAddress && `, at ${tree.treeAddress}`}` : 'this node is the root'))
       : tile('Routes', routes.length, note(routes.length ? `up to ${count(Math.max(...routes.map((r) => r.hops)), 'hop')}` : 'none kept')),
     tile('Outbox', node.value && count(node.value.outbox, 'message'), note('still under way')));
 }
@@ -69,7 +69,7 @@ function drawing(known) {
       vertices.map((v, i) => h('button.vertex', {
         key: v.address, type: 'button', style: at(v), title: v.address, class: i === 0 ? 'self' : v.via === vertices[0] ? 'near' : '',
         disabled: i === 0, 'aria-pressed': probe.target === (contactOf(v.address)?.name ?? v.address), onclick: () => aim(v.address),
-      }, h('i'), h('span', { class: freeSide(v, edges) }, named(v.address), h('small', {}, v.role)))))),
+      }, h('i'), h('span', { style: labelPlace(v, edges) }, named(v.address), h('small', {}, v.role)))))),
     legend([['good', 'Good link'], ['warn', 'Fair'], ['bad', 'Poor'], ['unusable', 'Not usable'], ['far', 'Through others'], ['traced', 'Traceroute']]),
     notice(known.tree?.distrusted.length ? `Refused as parents, for lying about the tree: ${known.tree.distrusted.map(nameOf).join(', ')}` : '', 'warn'));
 }

@@ -74,7 +74,7 @@ function summary(r) {
     tile('Duty budget', limit < 1 ? `${duration(left)} left` : 'No limit',
       meter(spent, 'Duty budget used', onlyReserve ? 'bad' : spent > 0.7 ? 'warn' : 'good'),
       note(`${duration(used)} used in the last hour${limit < 1 ? ` · limit ${percent(limit)}` : ''}${onlyReserve ? '. The rest is for acknowledgements' : ''}`)),
-    tile('Channel load', percent(r.channelLoad), sparkline(loads, 0, 0.1), note('of the last minute')),
+    tile('Channel load', percent(r.channelLoad), loads.length > 1 ? sparkline(loads, 0, 0.1) : meter(r.channelLoad, 'Channel load'), note('of the last minute')),
     tile('Send queue', queue && count(queue.queueLength, 'frame'),
       queue && [meter(queue.queueLength / (queue.queueLimit || 1), 'Queue used'), note(`${queue.mac.toUpperCase()}, room for ${queue.queueLimit}`)]),
     tile(r.chip === 'ether' ? 'Virtual air' : r.board || r.chip, `${number(r.modem.frequencyHz / 1e6, 4)} MHz`,
