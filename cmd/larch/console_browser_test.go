@@ -10,7 +10,9 @@ import (
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 
 	"github.com/larchmesh/larch/cmd/larch/internal/nodetest"
 )
@@ -137,10 +139,19 @@ func (b *tab) click(selector, text string) {
 	b.until("((e) => e && !e.disabled && (e.focus(), e.click(), true))(%s)", finder(selector, text))
 }
 
-// press types into whatever has the focus.
+// press types into whatever has the focus. chromedp.KeyEvent would type a key's
+// character even where the page prevents that, which no keyboard does.
 func (b *tab) press(keys string) {
 	b.t.Helper()
-	b.do(chromedp.KeyEvent(keys))
+	for _, key := range keys {
+		events := kb.Encode(key)
+		down, up := events[0], events[len(events)-1]
+		down.Text = events[1].Text
+		for _, event := range []*input.DispatchKeyEventParams{down, up} {
+			_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, *event)
+			nodetest.Must(b.t, err)
+		}
+	}
 }
 
 func (b *tab) focusIsOn(selector string) {

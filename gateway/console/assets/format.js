@@ -86,7 +86,7 @@ export function when(time) {
 /** @param {string} text */
 export function sentence(text) {
   // These are names, of services and protocols.
-  return /^(radiod|syncd|routed|dhtd|ll2)\b/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1);
+  return /^(radiod|syncd|routed|dhtd|ll2|loramesher)\b/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1);
 }
 
 /**

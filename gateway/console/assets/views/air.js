@@ -4,7 +4,7 @@ import { h, redraw } from '../dom.js';
 import { exactClock, number } from '../format.js';
 import { mayWrite, node, topology } from '../state.js';
 import { attempt, badge, card, loaded, notice } from '../ui.js';
-import { at, fit, labelPlace, legend, line } from './graph.js';
+import { at, fit, labelPlace, legend, line, shapeOf } from './graph.js';
 import { probeCard } from './probe.js';
 
 const FLIGHT_MS = 650;
@@ -101,6 +101,8 @@ function pairsOf({ links, sensitivityDbm }) {
   return [...pairs.values()];
 }
 
+/** @typedef {ReturnType<typeof pairsOf>[number]} Pair */
+
 export function airView() {
   transmissions.follow();
   topology.read(); // for the probe's suggestions
@@ -111,35 +113,58 @@ export function airView() {
     const station = places.get(chosen) ?? places.get(node.value?.name ?? '') ?? stations[0];
     const pairs = pairsOf(mesh);
     const own = pairs.filter(({ a, b }) => a === station || b === station);
-    const choose = (/** @type {string} */ name) => () => {
-      chosen = name;
-      redraw();
-    };
     return h('div.split', {},
-      card('Virtual air', h('small.muted', {}, 'Pick a link to cut it, or a node for its switches'),
-        h('div.map.tall', { class: stations.length > CROWDED && 'crowded' }, h('div.plane', {},
-          h('svg.lines', { 'aria-hidden': true }, pairs.map(({ a, b, on, ways, margin }) =>
-            line(a, b, !on ? 'cut' : !a.on || !b.on || ways < 2 ? 'unusable' : margin < GOOD_MARGIN_DB ? 'warn' : 'good'))),
-          h('div.sky'),
-          (pairs.length > CROWDED ? own : pairs).map(({ a, b, on, snr }) => h('button.pill', {
-            key: `${a.name} ${b.name}`, type: 'button', role: 'switch', 'aria-checked': on, 'aria-label': `Link between ${a.name} and ${b.name}`,
-            style: at(a, b), disabled: !mayWrite(), onclick: () => flip(['links', a.name, b.name], !on),
-          }, on ? `${number(snr, 0)} dB` : 'cut')),
-          stations.map((s) => h('button.vertex', {
-            key: s.name, type: 'button', style: at(s), title: s.name, 'aria-pressed': s === station, onclick: choose(s.name),
-            class: !s.on || !s.joined ? 'off' : s.name === node.value?.name ? 'self' : 'near',
-          }, h('i'), h('span', { style: labelPlace(s, pairs) }, s.name, h('small', {}, !s.on ? 'off' : !s.joined ? 'not running' : s.name === node.value?.name && 'this node')))))),
-        legend([['good', 'Strong'], ['warn', 'Weak'], ['unusable', 'One way, or an end is off'], ['cut', 'Cut']])),
+      h('div.stack', {},
+        card('Virtual air', h('small.muted', {}, 'Pick a link to cut it, or a node for its switches'),
+          h('div.map.tall', { class: shapeOf(stations, stations.length > CROWDED) }, h('div.plane', {},
+            h('svg.lines', { 'aria-hidden': true }, pairs.map((pair) => line(pair.a, pair.b, styleOf(pair)))),
+            h('div.sky'),
+            (pairs.length > CROWDED ? own : pairs).map(linkSwitch),
+            stations.map((s) => stationButton(s, s === station, pairs)))),
+          legend([['good', 'Strong'], ['warn', 'Weak'], ['unusable', 'One way, or an end is off'], ['cut', 'Cut']])),
+        trafficCard()),
       h('div.stack', {},
         station && card(station.name, null, h('ul.list', {},
           switchRow('Radio', station.on ? 'On the air' : 'Off; the node keeps running', station.on, ['stations', station.name]),
           own.map(({ a, b, on, snr }) => switchRow(`Link to ${(a === station ? b : a).name}`, `SNR ${number(snr)} dB`, on, ['links', a.name, b.name])))),
-        probeCard('Send a probe, and watch it cross the mesh. Cut its way, and send another.'),
-        card('On the air', null, notice(transmissions.error, 'warn'),
-          !log.length && h('p.muted', {}, 'Quiet so far. Frames appear as they are sent.'),
-          h('ul.list.traffic', {}, log.map((frame) => h('li', { key: frame.sequence },
-            h('div', {}, h('strong', {}, frame.from),
-              h('small.muted', {}, `${exactClock(frame.time)} · heard by ${frame.receptions.filter(arrived).length}`, frame.receptions.some(clashed) && ' · collided')),
-            badge(frame.kind || 'raw')))))));
+        probeCard('Send a probe, and watch it cross the mesh. Cut its way, and send another.')));
   });
+}
+
+/** @param {Pair} pair */
+function styleOf({ a, b, on, ways, margin }) {
+  if (!on) return 'cut';
+  if (!a.on || !b.on || ways < 2) return 'unusable';
+  return margin < GOOD_MARGIN_DB ? 'warn' : 'good';
+}
+
+/** @param {Pair} pair */
+function linkSwitch({ a, b, on, snr }) {
+  return h('button.pill', {
+    key: `${a.name} ${b.name}`, type: 'button', role: 'switch', 'aria-checked': on, 'aria-label': `Link between ${a.name} and ${b.name}`,
+    style: at(a, b), disabled: !mayWrite(), onclick: () => flip(['links', a.name, b.name], !on),
+  }, on ? `${number(snr, 0)} dB` : 'cut');
+}
+
+/** @param {Placed} station @param {boolean} isChosen @param {Pair[]} pairs */
+function stationButton(station, isChosen, pairs) {
+  const { name, on, joined } = station;
+  const isSelf = name === node.value?.name;
+  const onclick = () => {
+    chosen = name;
+    redraw();
+  };
+  return h('button.vertex', {
+    key: name, type: 'button', style: at(station), title: name, 'aria-pressed': isChosen, onclick, class: !on || !joined ? 'off' : isSelf ? 'self' : 'near',
+  }, h('i'), h('span', { style: labelPlace(station, pairs) }, name, h('small', {}, !on ? 'off' : !joined ? 'not running' : isSelf && 'this node')));
+}
+
+function trafficCard() {
+  return card('On the air', null, notice(transmissions.error, 'warn'),
+    !log.length && h('p.muted', {}, 'Quiet so far. Frames appear as they are sent.'),
+    h('ul.list.traffic', {}, log.map(({ sequence, time, from, kind, receptions }) => h('li', { key: sequence },
+      h('time.muted', {}, exactClock(time)),
+      h('div', {}, h('span', {}, h('strong', {}, from), badge(kind || 'raw'))),
+      receptions.some(clashed) && badge('Collided', 'bad'),
+      h('small.muted', {}, `heard by ${receptions.filter(arrived).length}`)))));
 }

@@ -75,9 +75,9 @@ export function buildGraph(self, { neighbors, routes, tree }, trace) {
       ?? join((tree.parent && find(tree.parent)) || vertices[0], tree.root, 'far', tree.depth > 2 ? count(tree.depth - 1, 'hop') : '').vertex;
     root.role = root.role ? `${root.role}, root` : 'root';
   }
-  // Turned so that the first branch, the parent's if there is one, points left.
+  // Turned so that the first branch points left if it is the parent's, and else right.
   spread(vertices, vertices[0], 0, 2 * Math.PI, 0);
-  const turn = Math.PI - Math.atan2(vertices[1]?.y ?? 0, vertices[1]?.x ?? 0);
+  const turn = (tree?.parent ? Math.PI : 0) - Math.atan2(vertices[1]?.y ?? 0, vertices[1]?.x ?? 0);
   spread(vertices, vertices[0], turn, 2 * Math.PI, 0);
   fit(vertices);
   return { vertices, edges };
@@ -134,6 +134,15 @@ export function fit(points) {
  */
 export function at(a, b = a) {
   return { left: `${(a.x + b.x) / 2}%`, top: `${(a.y + b.y) / 2}%` };
+}
+
+/**
+ * The classes of a drawing: one of a single row needs little height.
+ * @param {Point[]} points
+ * @param {boolean} crowded
+ */
+export function shapeOf(points, crowded) {
+  return `${points.every((p) => p.y === points[0].y) ? 'flat' : ''} ${crowded ? 'crowded' : ''}`;
 }
 
 /** Where a label may lie from its point, with the best first. */

@@ -6,7 +6,7 @@ import { contactOf, href, mac, mayWrite, nameOf, node, settings, topology } from
 import { badge, button, card, counters, empty, facts, loaded, meter, named, notice, page, table, tile } from '../ui.js';
 import { airView } from './air.js';
 import { editContact } from './contacts.js';
-import { at, buildGraph, labelPlace, legend, line, roleOf, toneOf } from './graph.js';
+import { at, buildGraph, labelPlace, legend, line, roleOf, shapeOf, toneOf } from './graph.js';
 import { aim, probe, probeCard } from './probe.js';
 
 const KEYSPACE = 2 ** 32;
@@ -63,7 +63,7 @@ function drawing(known) {
   }
   const crowded = vertices.length > CROWDED;
   return card('Map', null,
-    h('div.map', { class: crowded && 'crowded' }, h('div.plane', {},
+    h('div.map', { class: shapeOf(vertices, crowded) }, h('div.plane', {},
       h('svg.lines', { 'aria-hidden': true }, edges.map(({ a, b, style, traced }) => [traced && line(a, b, 'traced'), line(a, b, style)])),
       edges.map(({ a, b, label, traced }) => label && (traced || !crowded) && h('span.pill', { style: at(a, b) }, label)),
       vertices.map((v, i) => h('button.vertex', {
@@ -86,12 +86,13 @@ function qualityCell(quality) {
 
 /** @param {api.Neighbor[]} neighbors */
 function neighborTable(neighbors) {
-  return card('Neighbours', null, table(['Node', 'Link', 'Signal', 'Heard', 'Role'], neighbors.map((n) => ({
+  const hasRoles = neighbors.some(roleOf);
+  return card('Neighbours', null, table(['Node', 'Link', 'Signal', 'Heard', ...(hasRoles ? ['Role'] : [])], neighbors.map((n) => ({
     key: n.address,
     cells: [
       [nodeLink(n.address), mayWrite() && !contactOf(n.address) && button('Name it', () => editContact(n.address), { class: 'small' })],
       n.usable ? qualityCell(n.quality) : badge('Not usable', 'warn'), signal(n.signal), n.lastHeard && ago(seconds(n.lastHeard)),
-      [sentence(roleOf(n)), ' ', h('code.muted', {}, n.treeAddress)],
+      ...(hasRoles ? [[sentence(roleOf(n)), ' ', h('code.muted', {}, n.treeAddress)]] : []),
     ],
   }))));
 }
