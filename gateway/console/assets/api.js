@@ -82,14 +82,23 @@ export function track(draw) {
   tend();
 }
 
+/** A page that was left may be kept for the Back button, with its connections. */
+let left = false;
+
 function tend() {
   for (const live of wanted) {
-    if (document.hidden) live.drop();
+    if (document.hidden || left) live.drop();
     else live.tend();
   }
 }
 setInterval(tend, TICK_MS);
 document.addEventListener('visibilitychange', tend);
+for (const type of ['pagehide', 'pageshow']) {
+  addEventListener(type, () => {
+    left = type === 'pagehide';
+    tend();
+  });
+}
 
 /**
  * A route that is polled while it is shown. Its last value outlasts an error.
