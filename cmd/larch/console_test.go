@@ -147,6 +147,7 @@ func (f *consoleFixture) everyView(t *testing.T) {
 
 	b.visit("mesh")
 	b.click(".vertex", "Ridge")
+	b.see(".vertex[aria-pressed=true]", "Ridge")
 	b.click("button", "Traceroute")
 	b.see(".hops", "Ridge")
 	b.see(".plane line.traced", "")
