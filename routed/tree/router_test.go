@@ -1,0 +1,221 @@
+package tree
+
+import (
+	"crypto/ed25519"
+	"encoding/binary"
+	"encoding/json"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/larchmesh/larch/mesh"
+	"github.com/larchmesh/larch/mesh/core"
+	"github.com/larchmesh/larch/mesh/locate"
+	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+	"github.com/larchmesh/larch/routed/tree/internal/seal"
+	"github.com/larchmesh/larch/routed/tree/internal/spanning"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
+)
+
+func testKey(n uint32) ed25519.PrivateKey {
+	return ed25519.NewKeyFromSeed(binary.BigEndian.AppendUint32(make([]byte, ed25519.SeedSize-4), n))
+}
+
+// A pair is two routers on a perfect channel, without directories. Whole meshes
+// are tested in package sim.
+type pair struct {
+	now      mesh.Instant
+	nodes    [2]*router
+	wakes    [2]mesh.Instant
+	diskFull bool
+	inbox    []*larchv1.Message
+	progress []core.Progress
+	frames   [][]byte
+}
+
+func newPair(t testing.TB) *pair {
+	p := &pair{now: 1}
+	for i := range p.nodes {
+		link := core.Link{Modem: mesh.DefaultModem(), Duty: 0.1, MaxFrame: mesh.MaxLoRaFrame}
+		var err error
+		p.nodes[i], err = newRouter(core.RouterConfig{Identity: testKey(uint32(i)), Link: link, Rand: rand.New(rand.NewPCG(uint64(i), 0))}, seal.Network{})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	p.run(2 * time.Minute)
+	return p
+}
+
+func (p *pair) step(i int, event core.Event) {
+	out := p.nodes[i].Step(p.now, event)
+	p.wakes[i], p.progress = out.Wake, append(p.progress, out.Progress...)
+	if out.Arrival != nil {
+		if !p.diskFull {
+			p.inbox = append(p.inbox, out.Arrival.Message)
+		}
+		p.step(i, core.Stored{OK: !p.diskFull})
+	}
+	for _, frame := range out.Send {
+		p.frames = append(p.frames, frame.Data)
+		p.step(i, core.FrameReport{ID: frame.ID, Fate: core.FateSent})
+		p.step(1-i, core.Heard{Data: frame.Data})
+	}
+}
+
+func (p *pair) run(d time.Duration) {
+	end := p.now.Add(d)
+	for min(p.wakes[0], p.wakes[1]) <= end {
+		i := slices.Index(p.wakes[:], min(p.wakes[0], p.wakes[1]))
+		p.now = max(p.now, p.wakes[i])
+		p.step(i, core.Wake{})
+	}
+	p.now = end
+}
+
+// send runs one round of a message from node 0 to node 1, and returns how it ended.
+func (p *pair) send(t testing.TB, text string) core.Progress {
+	message := &larchv1.Message{Id: "m", To: string(p.nodes[1].Address()), Receipt: true, Body: &larchv1.Message_Text{Text: text}}
+	admission, err := p.nodes[0].Admit(message)
+	if err != nil {
+		t.Fatal(err)
+	}
+	p.step(0, core.Submit{Message: message, Token: admission.Token})
+	p.run(5 * time.Minute)
+	return p.progress[len(p.progress)-1]
+}
+
+func TestNoReceiptLeavesForWhatWasNotStored(t *testing.T) {
+	p := newPair(t)
+	p.diskFull = true
+	if end := p.send(t, "hello"); !end.Stalled || end.Reason != "the destination cannot store it just now" {
+		t.Fatalf("with a full disk the round ends with %+v", end)
+	}
+	p.diskFull = false
+	if end := p.send(t, "hello"); end.State != stateDelivered || len(p.inbox) != 1 {
+		t.Errorf("with room again it ends with %+v and %d in the inbox", end, len(p.inbox))
+	}
+}
+
+func TestADestinationThatForgotTheSenderAsksForItsKey(t *testing.T) {
+	p := newPair(t)
+	p.send(t, "first")
+	p.nodes[1].peers = peers{}
+	if end := p.send(t, "second"); end.State != stateDelivered || len(p.inbox) != 2 {
+		t.Errorf("it ends with %+v and %d in the inbox", end, len(p.inbox))
+	}
+}
+
+func TestAReplayFromBeforeTheWindowIsRefused(t *testing.T) {
+	p := newPair(t)
+	p.frames = nil
+	p.send(t, "open the gate")
+	recorded := slices.Clone(p.frames)
+	for range windowSize + 1 {
+		p.send(t, "ok")
+	}
+	for _, frame := range recorded {
+		p.step(1, core.Heard{Data: frame})
+	}
+	if len(p.inbox) != windowSize+2 || p.nodes[1].counters.replays != 1 {
+		t.Errorf("%d messages arrived, and %d replays were counted", len(p.inbox), p.nodes[1].counters.replays)
+	}
+}
+
+// Each made-up node proves a two-way link, writes a message and sends one to relay. The
+// full count takes a minute, so it is for "make bench-faults".
+func TestMadeUpNodesAreBoundedAndPushNobodyOut(t *testing.T) {
+	identities := uint32(maxPeers + 500)
+	if os.Getenv("LARCH_THOROUGH") != "" {
+		identities = 100_000
+	}
+	p := newPair(t)
+	p.send(t, "before")
+	p.send(t, "again")
+	victim := p.nodes[1]
+	for n := range identities {
+		key := testKey(n + 2)
+		public := key[ed25519.SeedSize:]
+		pulse := &wire.Pulse{From: wire.LinkID(n), Serial: 1, Key: public, Interval: 255, Mentions: []wire.Mention{{Link: victim.tree.Link(), Asking: true}}}
+		pulse.Sign(key)
+		secrets, _ := seal.NewIdentity(key)
+		keys, _ := secrets.Pair(victim.publicKey())
+		data := &wire.Data{To: victim.id.Short(), Intro: &wire.Intro{Key: public}, Counter: 1}
+		data.Sealed = keys.Out.Seal(data.Header(n), []byte("\x80spam"))
+		stray := &wire.Data{Tree: wire.TreeOf(rootTag(victim.tree.Place())), Path: "\x01\x02", Sealed: data.Sealed}
+		for _, frame := range []wire.Frame{pulse, &wire.Packet{Next: victim.tree.Link(), Flow: n, Body: data}, &wire.Packet{Next: victim.tree.Link(), Flow: ^n, Body: stray}} {
+			p.step(1, core.Heard{Data: frame.Encode()})
+		}
+		p.run(time.Second)
+		p.frames, p.inbox = nil, nil
+	}
+	if len(victim.tree.Neighbors()) > spanning.MaxNeighbors || len(victim.peers.all) > maxPeers || len(victim.flows.byKey) > maxFlows ||
+		len(victim.relay.packets) > maxPackets || len(victim.radio.queued) > 0 {
+		t.Errorf("it holds %d neighbours, %d peers, %d flows and %d packets", len(victim.tree.Neighbors()), len(victim.peers.all), len(victim.flows.byKey), len(victim.relay.packets))
+	}
+	if n := victim.tree.Neighbor(p.nodes[0].id); n == nil || victim.peers.find(p.nodes[0].id) == nil {
+		t.Fatal("the real neighbour or contact was pushed out")
+	}
+	if p.send(t, "after").State != stateDelivered {
+		t.Error("the real neighbour's message does not arrive")
+	}
+}
+
+func TestDecodeExplainsEveryFrame(t *testing.T) {
+	p := newPair(t)
+	p.send(t, "hello")
+	var kinds []string
+	for _, frame := range p.frames {
+		decoded, err := decode(frame, "")
+		var got fields
+		if err != nil || json.Unmarshal(decoded.Fields, &got) != nil || got.Kind != decoded.Kind || decoded.Summary == "" {
+			t.Fatalf("%x: %+v, %v", frame, decoded, err)
+		}
+		if got.Kind == "data" && (got.From != string(p.nodes[0].Address()) || got.BodyBytes != len("hello")+1) {
+			t.Errorf("the message decodes as %s", decoded.Fields)
+		}
+		kinds = append(kinds, got.Kind)
+	}
+	if slices.Sort(kinds); !slices.Equal(slices.Compact(kinds), []string{"data", "pulse", "receipt"}) {
+		t.Errorf("the frames were %v", kinds)
+	}
+	if _, err := decode(p.frames[0], "not this mesh's network key"); err == nil {
+		t.Error("a frame passes under the wrong network key")
+	}
+}
+
+// FuzzFrames signs whatever Pulse it is given as the real neighbour, so that the
+// tree's logic is reached too.
+func FuzzFrames(f *testing.F) {
+	seeds := newPair(f)
+	seeds.send(f, string(make([]byte, 300)))
+	for i, frame := range seeds.frames {
+		f.Add(frame, seeds.frames[(i+3)%len(seeds.frames)])
+	}
+	record := locate.Sign(testKey(9), 1, 0, "\x01")
+	f.Add((&wire.Packet{Body: &wire.Publish{Replicas: 7, Record: record}}).Encode(), (&wire.Packet{Body: new(wire.Lookup)}).Encode())
+	f.Add((&wire.Doubt{Link: seeds.nodes[0].tree.Link()}).Encode(), (&wire.Solicit{To: seeds.nodes[1].tree.Link(), WantsPulse: true}).Encode())
+	f.Fuzz(func(t *testing.T, first, second []byte) {
+		p := newPair(t)
+		for _, frame := range [][]byte{first, second} {
+			_, _ = decode(frame, "")
+			switch decoded, _ := wire.Decode(frame); decoded := decoded.(type) {
+			case *wire.Pulse:
+				decoded.Sign(testKey(0))
+				frame = decoded.Encode()
+			case *wire.Packet:
+				decoded.Next = p.nodes[1].tree.Link()
+				frame = decoded.Encode()
+			}
+			p.step(1, core.Heard{Data: frame})
+			p.run(time.Minute)
+		}
+		for _, frame := range p.frames {
+			if _, err := wire.Decode(frame); err != nil || len(frame) > mesh.MaxLoRaFrame {
+				t.Fatalf("it sends %x: %v", frame, err)
+			}
+		}
+	})
+}
