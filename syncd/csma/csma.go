@@ -98,8 +98,12 @@ func (m *mac) attempt(now mesh.Instant) *core.Transmit {
 		return nil
 	}
 	if m.attemptAt == mesh.Never {
-		m.waitingSince = now
-		m.attemptAt = now.Add(m.slots(0, m.window))
+		// A back-off parts nodes that wait for the same frame to end. After a longer
+		// silence there are none, and listening is enough.
+		m.waitingSince, m.attemptAt = now, now
+		if now < m.hushedUntil.Add(firstWindow*m.link.Modem.SenseSlot()) {
+			m.attemptAt = now.Add(m.slots(0, m.window))
+		}
 	}
 	if now < m.attemptAt {
 		return nil

@@ -31,7 +31,9 @@ func newBench(t *testing.T, seed uint64) *bench {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &bench{t: t, mac: mac, now: mesh.Instant(time.Hour)}
+	b := &bench{t: t, mac: mac, now: mesh.Instant(time.Hour)}
+	b.step(core.Hush{}) // the channel has only just fallen silent
+	return b
 }
 
 func (b *bench) step(event core.Event) {
@@ -103,6 +105,14 @@ func TestBackOffIsRandomAndWidensWhileBusy(t *testing.T) {
 	if slices.Min(first) > slot || slices.Max(first) < 3*slot || slices.Max(first) > firstWindow*slot ||
 		slices.Min(late) < slot || slices.Max(late) < 28*slot || slices.Max(late) > (widestWindow+1)*slot {
 		t.Errorf("it waits %s to %s at first, and then %s to %s", slices.Min(first), slices.Max(first), slices.Min(late), slices.Max(late))
+	}
+}
+
+func TestThereIsNoBackOffAfterALongSilence(t *testing.T) {
+	b := newBench(t, 1)
+	b.now = b.now.Add(time.Second)
+	if b.enqueue(1, core.Frame{}); b.transmit == nil || !b.transmit.IfClear {
+		t.Errorf("it asks for %+v", b.transmit)
 	}
 }
 
