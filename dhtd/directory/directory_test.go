@@ -172,6 +172,17 @@ func TestOnlyANewerSignedRecordCounts(t *testing.T) {
 	}
 }
 
+func TestARecordOfAnotherTreeHidesNoNode(t *testing.T) {
+	b := newBench(locate.Keyspace())
+	elsewhere := locate.Sign(identity(1), 9, root+1, "").Bytes
+	for _, record := range [][]byte{elsewhere, recordOf(1, 2).Bytes, elsewhere} {
+		b.see(record, 1, 0)
+	}
+	if !bytes.Equal(b.query(1, 0), recordOf(1, 2).Bytes) {
+		t.Error("it does not answer with the record of its own tree")
+	}
+}
+
 func TestRecordsExpireByTheirAgeAndNotByReplay(t *testing.T) {
 	b := newBench(locate.Keyspace())
 	b.see(recordOf(1, 1).Bytes, 1, 2*time.Hour)

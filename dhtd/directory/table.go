@@ -129,7 +129,7 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 	if id == d.at.id {
 		d.seeOwn(now, record)
 	}
-	renewed := e == nil || record.Sequence > e.record.Sequence
+	renewed := e == nil || d.supersedes(record, e.record)
 	if e == nil {
 		if len(d.table.entries) >= maxEntries {
 			d.remove(now, d.table.entries[slices.IndexFunc(d.table.entries, func(e *entry) bool { return e.kept == 0 })])
@@ -146,6 +146,15 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 		replicas |= e.within(d.at.keys)
 	}
 	d.keep(now, e, replicas, renewed)
+}
+
+// supersedes prefers a record of the present tree, and then the higher sequence. A
+// node restored from a backup cannot find its records of another tree to pass them.
+func (d *directory) supersedes(a, b locate.Record) bool {
+	if (a.Root == d.at.root) != (b.Root == d.at.root) {
+		return a.Root == d.at.root
+	}
+	return a.Sequence > b.Sequence
 }
 
 // claimKeys starts to keep the cached records that now belong here, which often
