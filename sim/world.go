@@ -166,6 +166,7 @@ func (w *World) apply(event scenario.Event) {
 	case scenario.Cut, scenario.Heal:
 		w.SetCut(event.A, event.B, event.Op == scenario.Cut)
 	}
+	w.checkConverged()
 }
 
 // Seconds converts a scenario's seconds.

@@ -19,7 +19,8 @@ type Router interface {
 	Station() uint16
 	// Admit decides whether a message can be sent at all, and names it on air.
 	// Its destination, body size and options already suit the protocol's
-	// Capabilities. Admit may draw random numbers but changes nothing else.
+	// Capabilities. Admit may draw random numbers, and set the message's
+	// ProtocolId and ProtocolState, but changes nothing else.
 	// Its errors are of type *Refusal.
 	Admit(message *larchv1.Message) (Admission, error)
 	Step(now mesh.Instant, event Event) Output

@@ -147,8 +147,10 @@ func (t *Tree) forget(n *Neighbor) {
 func (t *Tree) related(n *Neighbor) bool { return n == t.parent || t.child(n.ID) != nil }
 
 func (t *Tree) sweepNeighbors(now mesh.Instant) {
+	longestPromise := 10 * t.timing.quietest()
 	for _, n := range slices.Clone(t.neighbors) {
-		promised := n.last.Interval.Duration()
+		// No neighbour may buy itself a lasting place in the table with a long promise.
+		promised := min(n.last.Interval.Duration(), longestPromise)
 		switch {
 		case n.probe != nil:
 			t.sweepProbe(now, n)
