@@ -32,6 +32,9 @@ const (
 	// MaxRequestBytes bounds every request.
 	MaxRequestBytes = 512 << 10
 	maxStreams      = 1024
+	// callWorkers keep their stacks, which a new goroutine must grow for each call.
+	// Calls beyond them still get one.
+	callWorkers = 16
 	// Fixed windows for flow control spare each call the ping with which gRPC
 	// would size them.
 	streamWindow     = 256 << 10
@@ -62,7 +65,7 @@ type Server struct {
 // NewServer returns a server. Interceptors in options run before validation.
 func NewServer(config Config, options ...grpc.ServerOption) *Server {
 	options = append([]grpc.ServerOption{
-		grpc.MaxRecvMsgSize(MaxRequestBytes), grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxRecvMsgSize(MaxRequestBytes), grpc.MaxConcurrentStreams(maxStreams), grpc.NumStreamWorkers(callWorkers),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connectionWindow),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 	}, options...)

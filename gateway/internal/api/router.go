@@ -49,6 +49,9 @@ type Method struct {
 // NewRequest returns an empty request.
 func (m *Method) NewRequest() proto.Message { return m.input.New().Interface() }
 
+// NewReply returns an empty reply.
+func (m *Method) NewReply() proto.Message { return m.output.New().Interface() }
+
 // Call checks a request and answers it. Its error is a gRPC status.
 func (m *Method) Call(ctx context.Context, request, reply proto.Message) error {
 	if err := validate(request); err != nil {

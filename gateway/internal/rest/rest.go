@@ -6,15 +6,20 @@ import (
 	"context"
 	"net/http"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/larchmesh/larch/gateway/internal/api"
 	"github.com/larchmesh/larch/services/textfile"
 )
+
+// usualAnswerBytes holds a node or a short message as JSON.
+const usualAnswerBytes = 1024
 
 var pathParameter = regexp.MustCompile(`\\\{[^}]*\}`)
 
@@ -73,10 +78,29 @@ func (rs *routes) check(next runtime.HandlerFunc) runtime.HandlerFunc {
 			WriteError(w, err)
 		case m.Streams:
 			serveEvents(w, r, m, request)
+		case r.Method == http.MethodGet:
+			serveRead(w, r, m, request)
 		default:
 			next(w, r, parameters)
 		}
 	}
+}
+
+// serveRead spares a read the generated handler, which would parse it again.
+func serveRead(w http.ResponseWriter, r *http.Request, m *api.Method, request proto.Message) {
+	reply := m.NewReply()
+	if err := m.Call(r.Context(), request, reply); err != nil {
+		WriteError(w, err)
+		return
+	}
+	data, err := jsonOptions.MarshalAppend(make([]byte, 0, usualAnswerBytes), reply)
+	if err != nil {
+		WriteError(w, status.Error(codes.Internal, "the answer cannot be written as JSON"))
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Length", strconv.Itoa(len(data)+1))
+	_, _ = w.Write(append(data, '\n')) // the client may have gone
 }
 
 func (rs *routes) noRoute(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, _ int) {
