@@ -2,12 +2,15 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"runtime"
+	"runtime/pprof"
 	"slices"
 	"testing"
 	"time"
@@ -47,10 +50,19 @@ func TestSoak(t *testing.T) {
 	defer tick.Stop()
 	start := time.Now()
 	for sample := 1; sample <= samples; sample++ {
-		for ; time.Since(start) < *soakFor*time.Duration(sample)/samples; sent++ {
+		// A rush at first fills the history and radiod's ring of frames, which
+		// would otherwise pass for leaks.
+		burst := 1
+		if sample <= samples/5 {
+			burst = 6
+		}
+		for time.Since(start) < *soakFor*time.Duration(sample)/samples {
 			<-tick.C
-			from, to := m.Clients[sent%nodes], m.Clients[(sent+1+random.IntN(nodes-1))%nodes]
-			waiting[from.Send(to.Address(), fmt.Sprintf("%040d", sent)).GetId()] = from
+			for range burst {
+				from, to := m.Clients[sent%nodes], m.Clients[(sent+1+random.IntN(nodes-1))%nodes]
+				waiting[from.Send(to.Address(), fmt.Sprintf("%040d", sent)).GetId()] = from
+				sent++
+			}
 			_ = settle() // whatever waits is asked for again
 			for i, c := range m.Clients {
 				soakVisit(t, c, m.Node(i).API.GRPC)
@@ -58,6 +70,11 @@ func TestSoak(t *testing.T) {
 		}
 		for name, size := range soakSizes(t, m.Clients) {
 			history[name] = append(history[name], size)
+		}
+		if sample%(samples/4) == 0 { // for "go tool pprof -diff_base"; go test -artifacts keeps them
+			profile, err := os.Create(filepath.Join(t.ArtifactDir(), fmt.Sprintf("heap-%d.pprof", sample)))
+			nodetest.Must(t, err)
+			nodetest.Must(t, errors.Join(pprof.WriteHeapProfile(profile), profile.Close()))
 		}
 		if sample%4 == 0 {
 			nodetest.Must(t, m.StopNode(nodes-1))
