@@ -48,6 +48,7 @@ func TestOldBackupBringsANodeBack(t *testing.T) {
 	exchange("before")
 	settle("before", 10)
 
+	larch(1, "the running node's secret", "backup", running)
 	larch(0, "routed.db", "backup", running, secret)
 	if info, err := os.Stat(running); err != nil || info.Mode() != 0o600 {
 		t.Errorf("the backup's file: %v, %v", info, err)

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"archive/zip"
+	"cmp"
 	"compress/flate"
 	"context"
 	"crypto/sha256"
@@ -137,7 +138,7 @@ func (w *writer) addRouted(home node.Home, dir string) error {
 	file, err := claim(filepath.Join(dir, routedStore), syscall.LOCK_SH)
 	switch {
 	case errors.Is(err, errInUse), missing(err) && home.Addresses.Routed != "":
-		return w.addSnapshot(home)
+		return w.addSnapshot(home, dir)
 	case missing(err):
 		return fmt.Errorf("there is no node in %s: give its folder with --data", dir)
 	case err != nil:
@@ -154,7 +155,11 @@ func (w *writer) addRouted(home node.Home, dir string) error {
 	return err
 }
 
-func (w *writer) addSnapshot(home node.Home) error {
+func (w *writer) addSnapshot(home node.Home, dir string) error {
+	// Dial would make a missing secret, which routed cannot know.
+	if _, err := os.Stat(cmp.Or(home.SecretFile, filepath.Join(dir, "secret"))); err != nil {
+		return fmt.Errorf("the running node's secret: %w; use the --config or --secret-file that it runs with", err)
+	}
 	conn, err := home.Dial(node.Routed)
 	if err != nil {
 		return err
