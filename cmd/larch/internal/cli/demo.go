@@ -6,9 +6,11 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"strings"
 	"os"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/larchmesh/larch/cmd/larch/internal/node"
 	"github.com/larchmesh/larch/radiod/ether"
@@ -47,7 +49,10 @@ func newDemoCommand() *cobra.Command {
 		RunE:        func(cmd *cobra.Command, _ []string) error { return d.run(cmd) },
 	}
 	d.flags = declare(cmd, d.bind, d.logs.Bind)
-	cmd.Flags().Lookup("address").Hidden = true // each node gets its own
+	// Each node gets its own address, and none joins a fleet.
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		f.Hidden = f.Hidden || f.Name == "address" || f.Name == "backhaul" || strings.HasPrefix(f.Name, "fleet-")
+	})
 	return cmd
 }
 

@@ -151,9 +151,9 @@ func (t *tour) list(ctx context.Context) error {
 		return err
 	}
 	first, last := t.mesh.Node(0), t.mesh.Node(t.mesh.Len()-1)
-	_, err := fmt.Fprintf(t.out, "\nTry, in another terminal:\n"+
+	_, err := fmt.Fprintf(t.out, "\nOpen %s in a browser for the console, or try in another terminal:\n"+
 		"  %s %s/v1/messages -d '{\"to\": %q, \"text\": \"gate open\"}'\n  %s -N '%s/v1/events?cursor=0'\n\nThe mesh runs until you press Ctrl-C.\n",
-		curl(first), first.API.URL, cmp.Or(t.address(ctx, t.mesh.Len()-1), "ADDRESS"), curl(last), last.API.URL)
+		first.API.URL, curl(first), first.API.URL, cmp.Or(t.address(ctx, t.mesh.Len()-1), "ADDRESS"), curl(last), last.API.URL)
 	return err
 }
 
