@@ -28,7 +28,7 @@ func (n *node) recordSpan(ctx context.Context, asked mesh.Instant, request core.
 		attribute.String("larch.frame.kind", kind), attribute.Int("larch.frame.bytes", len(request.Frame.Data)),
 		attribute.Float64("larch.frame.airtime_s", modem.Airtime(len(request.Frame.Data)).Seconds()),
 		attribute.String("larch.outcome", outcomeNames[a.Outcome]), attribute.String("larch.modem", modem.String()),
-		attribute.Int("larch.power_dbm", int(modem.PowerDBm)), attribute.Float64("larch.radio.lead_s", start.Sub(asked).Seconds()),
+		attribute.Int("larch.power_dbm", modem.PowerDBm), attribute.Float64("larch.radio.lead_s", start.Sub(asked).Seconds()),
 	))
 	if a.Outcome == core.OutcomeRefused || a.Outcome == core.OutcomeUnavailable || a.Outcome == core.OutcomeUnacknowledged {
 		span.SetStatus(codes.Error, a.Reason)

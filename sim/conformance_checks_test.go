@@ -36,7 +36,12 @@ func startConformant(t *testing.T, protocol core.Protocol) *conformant {
 	s := scenario.FromEdges(4, scenario.Chain(4)...)
 	s.Modem.SF = 7 // 64 KiB in minutes rather than hours
 	var err error
-	m.World, err = sim.New(s, sim.Options{Protocol: protocol.Name, Seed: 1, OnFrame: func(r sim.FrameRecord) { m.frames = append(m.frames, r.Frame.Data) }})
+	var settings []string
+	if protocol.Name == "ll2" {
+		// It sends nothing twice, so a message that meets a table packet is lost.
+		settings = []string{"--ll2-table-interval=5m"}
+	}
+	m.World, err = sim.New(s, sim.Options{Protocol: protocol.Name, Seed: 1, Settings: settings, OnFrame: func(r sim.FrameRecord) { m.frames = append(m.frames, r.Frame.Data) }})
 	m.must(err)
 	m.form()
 	return m

@@ -75,7 +75,9 @@ func TestTreeSurvivesStoppedNodes(t *testing.T) {
 						part[n.ID()] = i + 1
 					}
 				}
-				connected := func(message scenario.Message) bool { return part[message.From] != 0 && part[message.From] == part[message.To] }
+				connected := func(message scenario.Message) bool {
+					return part[message.From] != 0 && part[message.From] == part[message.To]
+				}
 				r := m.finish(0.1)
 				// Traffic flows again if what is sent from five minutes on arrives promptly.
 				var sent, prompt int

@@ -26,7 +26,7 @@ var (
 	readsTheDate = regexp.MustCompile(`(\.(Unix|UnixMilli|UnixMicro|UnixNano|UTC|Local|AddDate|Year|YearDay|Weekday|AsTime|ModTime|CLOCK_REALTIME|Date|` +
 		`Get(Create|Update)?Time)|^timestamppb\.(New|Now))$`)
 	// showsTheDate holds the files that pass it on for people to read.
-	showsTheDate = regexp.MustCompile(`^(radiod/(capture|transmit|ether/stations|internal/chipmodel/air)|syncd/frames|` +
+	showsTheDate = regexp.MustCompile(`^(radiod/(capture|transmit|tracing|ether/stations|internal/chipmodel/air)|syncd/frames|` +
 		`routed/internal/archive/(write|events|sensors))\.go$`)
 )
 
@@ -64,6 +64,7 @@ func TestNothingIsDecidedByTheDate(t *testing.T) {
 			case !readsTheDate.MatchString(name):
 			case showsTheDate.MatchString(path) && selector.Sel.Name != "AsTime":
 				shown++
+			case path == "routed/tracing.go": // it dates a span by the message, and decides nothing
 			default:
 				t.Errorf("%s uses %s: a board's date may be wrong by years, so it is only for showing", path, name)
 			}

@@ -90,7 +90,7 @@ func (q *queue) add(e *entry) {
 	}
 	kept := func(e *entry) bool { return e.idle() && e.listed() }
 	switch {
-	case e.listed() && q.count(kept) >= listedLimit:
+	case e.listed() && q.count(kept) >= listedLimit || q.count(kept) > listedLimit:
 		if !q.removeFirst(func(e *entry) bool { return e.kind == kindRaw }) {
 			q.removeFirst(kept)
 		}

@@ -103,6 +103,8 @@ func dial(config Config, options ...nats.Option) (*nats.Conn, error) {
 		nats.ReconnectWait(reconnectWait), nats.PingInterval(pingInterval),
 		// A frame replayed after an outage would be taken for news.
 		nats.ReconnectBufSize(-1),
+		// By default a frozen bus would block Publish, and its caller's loop, for a minute.
+		nats.FlusherTimeout(pingInterval), nats.ReconnectOnFlusherError(),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { config.Log.Warn("bus error", "error", err) }),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
 			if err != nil {

@@ -87,9 +87,9 @@ func (e *Exporter) Problem() string {
 func (e *Exporter) setProblem(problem string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	switch {
-	case problem == e.problem:
-	case problem == "":
+	switch problem {
+	case e.problem:
+	case "":
 		e.config.Log.Info("exporting to the fleet", "stream", e.config.Stream)
 	default:
 		e.config.Log.Warn("events for the fleet wait on this node", "reason", problem)

@@ -170,6 +170,7 @@ func TestTokensAndTLS(t *testing.T) {
 		nodetest.Must(t, err)
 	}, "--tls", "--require-token")
 	api, local := mesh.Node(0).API, userOf(t, mesh, 0)
+	local.until("radiod ok, syncd ok, routed ok, dhtd ok", "status")
 	local.want(0, "Address", "status")
 
 	elsewhere := []string{"--data", t.TempDir(), "--gateway", api.GRPC}

@@ -203,7 +203,7 @@ func TestOnlyFramesOfAMessageMakeSpans(t *testing.T) {
 			}
 		}
 	}
-	for _, want := range []string{"wait for queue: csma data 0 sent", "wait for duty limit: 3", "transmit: data 7 0.088576 sent", " 252 0.713216 duty_limited"} {
+	for _, want := range []string{"wait for queue @ a: csma data 0 sent", "wait for duty limit @ a: 3", "transmit data @ a: data 7 0.088576 sent", " 252 0.713216 duty_limited"} {
 		if !strings.Contains(all.String(), want) {
 			t.Errorf("no span %q among\n%s", want, &all)
 		}

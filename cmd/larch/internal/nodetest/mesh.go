@@ -35,6 +35,10 @@ func StartMesh(t testing.TB, layout ether.Layout, adjust func(i int, config *nod
 	m := &Mesh{Mesh: mesh}
 	for i := range mesh.Len() {
 		m.Clients = append(m.Clients, Dial(t, mesh.Node(i).API))
+		// The API serves before the radio does. A test that adjusts its nodes waits for what it needs.
+		if adjust == nil && !mesh.Node(i).API.TokenRequired {
+			m.Clients[i].WaitHealthy()
+		}
 	}
 	return m
 }

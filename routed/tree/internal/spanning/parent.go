@@ -78,7 +78,7 @@ func (t *Tree) noteDistance(now mesh.Instant) {
 // acceptable reports whether n could be the parent, loops aside.
 func (t *Tree) acceptable(now mesh.Instant, n *Neighbor) bool {
 	s := n.state
-	return s != nil && now >= n.shunnedUntil && s.Root != t.rootName() && !(s.HasParent && t.isOwnLink(s.Parent)) &&
+	return s != nil && now >= n.shunnedUntil && s.Root != t.rootName() && (!s.HasParent || !t.isOwnLink(s.Parent)) &&
 		len(s.Path) < locate.MaxDepth && s.Cost < wire.MaxCount/2 && !t.census.distrusts(now, n)
 }
 
