@@ -210,8 +210,9 @@ func (r *router) packetReport(p *packet, report core.FrameReport) {
 	}
 	switch r.relay.dueAt = r.now; {
 	case report.Fate == core.FateDeferred:
-	case report.Fate != core.FateSent:
-		// The fault is on this board, and says nothing of the neighbour.
+	case report.Fate != core.FateSent && !p.backhaul:
+		// The fault is on this board, and says nothing of the neighbour. But a
+		// backhaul that takes no frames is a broken link.
 		p.state, p.dueAt = packetReady, r.now.Add(4*r.timing.Hop())
 	case p.once:
 		p.state = packetDone
