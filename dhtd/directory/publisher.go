@@ -24,7 +24,7 @@ const (
 	// is assumed to have moved when an address changes within one tree.
 	smallCrowd = 12
 
-	refreshPaces    = 300
+	refreshPaces    = 400
 	shortestRefresh = 8 * time.Hour
 	longestRefresh  = 7 * 24 * time.Hour
 
