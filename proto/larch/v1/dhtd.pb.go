@@ -595,7 +595,8 @@ type LookupAnswer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The query's id.
 	Id uint32 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	// The record. Without one the LOOKUP goes on, or at its end is answered "unknown".
+	// The record. Without one the LOOKUP goes on, or at its end is answered "unknown";
+	// then the record may still follow in a second answer.
 	Record []byte `protobuf:"bytes,2,opt,name=record,proto3" json:"record,omitempty"`
 	// How long the record has been in the directory.
 	Age           *durationpb.Duration `protobuf:"bytes,3,opt,name=age,proto3" json:"age,omitempty"`
