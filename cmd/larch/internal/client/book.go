@@ -165,6 +165,7 @@ func (b *Book) unknown(text string, groups []string, isPrefix bool) error {
 
 func ambiguous(text string, candidates []string) error {
 	message := fmt.Sprintf("%.64q is ambiguous; give one of:", text)
+	slices.Sort(candidates)
 	for _, candidate := range candidates[:min(len(candidates), maxCandidates)] {
 		message += "\n  " + display.Escape(candidate)
 	}
