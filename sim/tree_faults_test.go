@@ -329,3 +329,21 @@ func TestTreeLeavesAParentThatInflatesItsSize(t *testing.T) {
 		}
 	})
 }
+
+func TestTreeDeliversSoonAfterAShortOutage(t *testing.T) {
+	treeSeeds(t, 30, 200, func(t *testing.T, seed uint64) {
+		s := scenario.FromEdges(4, scenario.Chain(4)...)
+		s.Modem.SF, s.Modem.BandwidthHz = 7, 500_000
+		m := treeStart(t, s, sim.Options{Seed: seed})
+		m.deliver(0, 3, treeText("eastward"), 30*time.Second)
+		m.SetCut(1, 2, true)
+		waiting := m.send(3, 0, treeText("westward"))
+		m.until(2*time.Minute, "two trees", func() bool {
+			return m.Node(0).Topology().GetTree().GetTreeSize() == 2 && m.Node(3).Topology().GetTree().GetTreeSize() == 2
+		})
+		m.deliver(0, 1, treeText("local"), time.Minute)
+		m.deliver(3, 2, treeText("local"), time.Minute)
+		m.SetCut(1, 2, false)
+		m.await(waiting, treeDelivered, 90*time.Second)
+	})
+}

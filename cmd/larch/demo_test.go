@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/larchmesh/larch/cmd/larch/internal/node"
 	"github.com/larchmesh/larch/cmd/larch/internal/nodetest"
@@ -108,14 +109,17 @@ func checkScenario(t *testing.T, path string) {
 		index[n.Address()] = i
 	}
 	// In rounds, each of which has every node send one and receive one.
+	// A round does not wait for its receipts, as a lost one takes a while to repair.
+	const roundTime = 4 * time.Second
+	var ids []string
 	for step := 1; step < len(nodes); step++ {
-		var ids []string
 		for i, n := range nodes {
 			ids = append(ids, n.Send(nodes[(i+step)%len(nodes)].Address(), strconv.Itoa(i)).GetId())
 		}
-		for i, id := range ids {
-			nodes[i].WaitDelivered(id)
-		}
+		time.Sleep(roundTime)
+	}
+	for i, id := range ids {
+		nodes[i%len(nodes)].WaitDelivered(id)
 	}
 	hears := map[[2]int]bool{}
 	for _, link := range s.Links {

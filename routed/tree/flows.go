@@ -27,6 +27,7 @@ type flow struct {
 	next        *spanning.Neighbor // who took it from here
 	loops       int
 	backhaul    bool // it came over the network
+	failed      bool // a Notice has gone back, so the same packet again is a new attempt
 	strict      bool // it has been passed on as Strict
 	// returned holds the fingerprints of the replies that have come back.
 	returned []uint32

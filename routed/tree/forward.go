@@ -15,6 +15,9 @@ const (
 	// The bytes of a frame before these offsets change from hop to hop.
 	outboundFixedFrom  = 4
 	returningFixedFrom = 2
+	// repeatHops is how many hop times after its last copy a packet is still taken for
+	// a repeat. Attempts come round again, and a later one must not be mistaken.
+	repeatHops = 240
 	// maxLoops is how often a packet may come back to a relay before it gives up.
 	maxLoops = 2
 	// maxReturns bounds the different replies that one flow carries back.
@@ -64,7 +67,7 @@ func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
 func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Signal) {
 	in := inbound{Packet: p, signal: signal}
 	known := r.flows.find(p)
-	if known != nil && (known.place == 0 || known.fingerprint == fingerprint) && r.now.Sub(known.seenAt) < holdHops*r.timing.Hop() {
+	if known != nil && (known.place == 0 || known.fingerprint == fingerprint && !known.failed && r.now.Sub(known.seenAt) < repeatHops*r.timing.Hop()) {
 		looped := p.Hop > known.place && known.next != nil && known.loops < maxLoops
 		if !looped && (!p.Strict || known.strict) {
 			r.repeat(p, known)
@@ -120,7 +123,7 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 // repeat answers a packet that this node has had before: its acknowledgement was lost.
 func (r *router) repeat(p *wire.Packet, f *flow) {
 	r.counters.duplicates++
-	if f.receipt != nil && f.place == 1 && p.Hop == 0 {
+	if f.seenAt = r.now; f.receipt != nil && f.place == 1 && p.Hop == 0 {
 		r.answer(inbound{Packet: p, flow: f}, f.receipt)
 		return
 	}
@@ -229,6 +232,9 @@ func (r *router) sendBack(f *flow, body wire.Body, prompt bool) (leaving bool) {
 	p := &packet{
 		Packet:   wire.Packet{Attempt: f.attempt, Hop: f.place, Flow: f.flow, Body: body},
 		priority: core.PriorityControl, trace: f.trace, backhaul: f.backhaul,
+	}
+	if _, isNotice := body.(*wire.Notice); isNotice {
+		p.onTaken = func(*spanning.Neighbor) { f.failed = true }
 	}
 	// An Ack for every receipt's last hop costs more than the odd retry by the origin.
 	p.once = p.Kind() == wire.KindReceipt && f.place == 1

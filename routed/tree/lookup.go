@@ -60,6 +60,7 @@ func (r *router) reportPlace() {
 	}
 	if place.Placed && (!d.place.Placed || place.Root != d.place.Root || place.Size > d.place.Size*9/8) {
 		r.out.Reachable = append(r.out.Reachable, mesh.Broadcast)
+		r.hurryExchanges()
 	}
 	d.told, d.place, d.hop = true, place, r.timing.Hop()
 	r.tell(&larchv1.DirectoryInput{Kind: &larchv1.DirectoryInput_Position{Position: &larchv1.DirectoryPosition{

@@ -159,13 +159,16 @@ func (r *router) advance() mesh.Instant {
 	wake = min(wake, r.advanceQueries(), r.advanceCasts())
 	// Each can give the other work: a failed packet ends an attempt, and the next
 	// attempt is a new packet.
-	exchanges := r.advanceExchanges()
+	r.advanceExchanges()
 	for r.relay.dueAt <= r.now {
 		r.advanceRelay()
-		exchanges = r.advanceExchanges()
+		r.advanceExchanges()
 	}
-	wake = min(wake, exchanges, r.relay.dueAt, r.tree.Advance(r.now))
+	wake = min(wake, r.tree.Advance(r.now))
 	r.applyTreeWork()
+	for _, x := range r.exchanges {
+		wake = min(wake, x.dueAt)
+	}
 	return min(wake, r.relay.dueAt)
 }
 

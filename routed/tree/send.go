@@ -29,6 +29,8 @@ const (
 	// Each timeout makes the next wait this many times longer: if the cause is a
 	// long queue, every repeat lengthens it.
 	patienceGrowth = 3
+	// Queues drain at the speed of the air, so on a fast modem no wait need be long.
+	longestWaitFrames = 1000
 
 	stateQueued    = larchv1.MessageState_MESSAGE_STATE_QUEUED
 	stateSent      = larchv1.MessageState_MESSAGE_STATE_SENT
@@ -102,8 +104,7 @@ func (r *router) cancel(id string) {
 	r.cancelCast(id)
 }
 
-func (r *router) advanceExchanges() mesh.Instant {
-	next := mesh.Never
+func (r *router) advanceExchanges() {
 	for _, x := range r.exchanges {
 		for x.stage != stageOver && x.dueAt <= r.now {
 			switch x.stage {
@@ -117,12 +118,8 @@ func (r *router) advanceExchanges() mesh.Instant {
 				r.timeOut(x)
 			}
 		}
-		if x.stage != stageOver {
-			next = min(next, x.dueAt)
-		}
 	}
 	r.exchanges = slices.DeleteFunc(r.exchanges, func(x *exchange) bool { return x.stage == stageOver })
-	return next
 }
 
 func (x *exchange) enter(stage stage, now, dueAt mesh.Instant) {
@@ -335,7 +332,17 @@ func (r *router) replyTime(x *exchange, airtime time.Duration) time.Duration {
 	if x.probe != nil {
 		patience = leastPatience
 	}
-	return time.Duration(patience * float64(x.quietTrip))
+	return max(min(time.Duration(patience*float64(x.quietTrip)), longestWaitFrames*r.timing.Frame), leastPatience*x.quietTrip)
+}
+
+// hurryExchanges cuts the waits for replies short when the mesh has changed, as
+// what was lost in the old one will not come.
+func (r *router) hurryExchanges() {
+	for _, x := range r.exchanges {
+		if x.stage == stageSending && x.packet == nil {
+			x.timeouts, x.dueAt = 0, min(x.dueAt, r.now.Add(leastPatience*x.quietTrip))
+		}
+	}
 }
 
 // noteTrip learns from a reply how much slower than a quiet mesh this one is.
