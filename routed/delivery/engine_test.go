@@ -233,6 +233,24 @@ func TestLargeMessageHoldsUpNoShortOne(t *testing.T) {
 	}
 }
 
+func TestMessagesThatAreNeverConfirmedHoldUpNoOther(t *testing.T) {
+	b := newBench(t)
+	b.stall = true
+	b.send(text("2", "never"))
+	b.send(text("2", "nor this"))
+	b.pass(2 * time.Hour)
+	b.submits = nil
+	fresh := b.send(text("2", "a"))
+	b.pass(90 * time.Minute)
+	tries := map[string]int{}
+	for _, submit := range b.submits {
+		tries[submit.Message.GetText()]++
+	}
+	if tries[fresh.GetText()] == 0 || tries["never"] <= tries[fresh.GetText()] {
+		t.Errorf("the tries were %v: want most for the oldest, and some for the newest", tries)
+	}
+}
+
 func TestPriority(t *testing.T) {
 	b := newBench(t)
 	var busy []*larchv1.Message

@@ -31,6 +31,9 @@ const (
 	// longestPause, so a message is late by under half of the outage.
 	firstPauseFrames = 10
 	longestPause     = 15 * time.Minute
+	// A pause ends with a try of the oldest message, which keeps the order. But that
+	// message may itself be the trouble, so one time in this many it stands aside.
+	standAsideEvery = 4
 
 	reasonQueued = "waiting for its turn"
 )
@@ -46,6 +49,7 @@ type waiting struct {
 type pause struct {
 	until  mesh.Instant
 	length time.Duration
+	count  int
 }
 
 func (e *Engine) add(stored *larchv1.StoredMessage) {
@@ -70,7 +74,7 @@ type rounds struct{ all, large int }
 
 func (r rounds) with(m *larchv1.Message) rounds {
 	r.all++
-	if m.GetSizeBytes() > largeBytes {
+	if isLarge(m) {
 		r.large++
 	}
 	return r
@@ -104,13 +108,16 @@ func (e *Engine) schedule(now mesh.Instant) {
 				e.outboxWake = min(e.outboxWake, p.until)
 				continue
 			}
+			if p.count%standAsideEvery == 0 && e.isTriedMore(m) {
+				continue
+			}
 		}
 		if m.GetPriority() == larchv1.Priority_PRIORITY_HIGH {
 			limit, totalLimit = limit+1, totalLimit+urgentRounds
 		}
 		all, node := total.with(m), perNode[m.GetTo()].with(m)
 		fits := node.all-node.large <= limit
-		if m.GetSizeBytes() > largeBytes {
+		if isLarge(m) {
 			fits = all.large <= maxLargeRounds && node.large <= maxLargeRoundsPerNode
 		}
 		if !fits || all.all > totalLimit {
@@ -120,6 +127,16 @@ func (e *Engine) schedule(now mesh.Instant) {
 		e.submit(now, w)
 	}
 }
+
+// isTriedMore reports whether another message that could take m's turn has had fewer.
+func (e *Engine) isTriedMore(m *larchv1.Message) bool {
+	return m.GetAttempts() > 0 && slices.ContainsFunc(e.outbox, func(w *waiting) bool {
+		other := w.stored.GetMessage()
+		return other.GetAttempts() < m.GetAttempts() && other.GetTo() == m.GetTo() && isLarge(other) == isLarge(m)
+	})
+}
+
+func isLarge(m *larchv1.Message) bool { return m.GetSizeBytes() > largeBytes }
 
 func (e *Engine) submit(now mesh.Instant, w *waiting) {
 	w.active = true
@@ -198,6 +215,7 @@ func (e *Engine) pause(now mesh.Instant, to string) {
 	default:
 		p.length = min(p.length*7/5, longestPause)
 	}
+	p.count++
 	p.until = now.Add(p.length*3/4 + time.Duration(e.config.Rand.Int64N(int64(p.length/2))))
 }
 
