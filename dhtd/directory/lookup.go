@@ -67,7 +67,7 @@ func (d *directory) resolve(now mesh.Instant, request *larchv1.ResolveRequest) {
 	w := l.watch(node)
 	if w == nil {
 		w = &watch{node: node}
-		l.watched = append(l.watched[max(len(l.watched)+1-maxWatched, 0):], w)
+		l.watched = mesh.AppendBounded(l.watched, w, maxWatched)
 	}
 	d.hurry()
 	if e := d.usable(now, node.Target(), request.GetBeat()); e != nil && e.id == node {
@@ -170,7 +170,7 @@ func (d *directory) answer(now mesh.Instant, query *larchv1.LookupQuery) {
 	}
 	e := d.usable(now, target, query.GetBeat())
 	if e == nil && query.GetLast() {
-		l.interests = append(l.interests[max(len(l.interests)+1-maxInterests, 0):], query)
+		l.interests = mesh.AppendBounded(l.interests, query, maxInterests)
 	}
 	d.reply(now, query, e)
 }

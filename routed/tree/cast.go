@@ -65,7 +65,7 @@ func (r *router) startCast(frame *wire.Cast) *cast {
 	cs := &r.casts
 	c := &cast{frame: *frame, trace: traceOfCast(frame), airtime: r.timing.Modem.Airtime(len(frame.Encode()) + r.network.Overhead()), dueAt: r.now}
 	cs.active = append(cs.active, c)
-	cs.known = append(cs.known[max(len(cs.known)+1-maxKnownCasts, 0):], nameOfCast(frame))
+	cs.known = mesh.AppendBounded(cs.known, nameOfCast(frame), maxKnownCasts)
 	return c
 }
 
@@ -109,7 +109,7 @@ func (r *router) copyWindow(c *cast) time.Duration {
 func (r *router) hearHave(flow uint32, link wire.LinkID) {
 	cs := &r.casts
 	if flow &= wire.ShortFlow; !slices.Contains(cs.haves, have{flow, link}) {
-		cs.haves = append(cs.haves[max(len(cs.haves)+1-maxHaves, 0):], have{flow, link})
+		cs.haves = mesh.AppendBounded(cs.haves, have{flow, link}, maxHaves)
 	}
 }
 

@@ -45,7 +45,9 @@ func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
 			if data, ok := p.Body.(*wire.Data); ok {
 				fixed = append(data.Header(p.Flow), data.Sealed...)
 			}
-			r.hearOutbound(p, crc32.ChecksumIEEE(fixed), signal)
+			if in, taken := r.takeIn(p, crc32.ChecksumIEEE(fixed), signal); taken {
+				r.hearOutbound(in)
+			}
 		}
 	} else if f := r.flows.find(p); f != nil && (f.place == p.Hop-1 || f.place == 0) {
 		ours = true
@@ -64,14 +66,16 @@ func (r *router) hearPacket(p *wire.Packet, frame []byte, signal mesh.Signal) {
 	}
 }
 
-func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Signal) {
-	in := inbound{Packet: p, signal: signal}
+// takeIn gives an outbound packet its flow. It reports false once it has dealt with a
+// repeat, or with a packet that has gone too far.
+func (r *router) takeIn(p *wire.Packet, fingerprint uint32, signal mesh.Signal) (in inbound, taken bool) {
+	in = inbound{Packet: p, signal: signal}
 	known := r.flows.find(p)
 	if known != nil && (known.place == 0 || known.fingerprint == fingerprint && !known.failed && r.now.Sub(known.seenAt) < repeatHops*r.timing.Hop()) {
 		looped := p.Hop > known.place && known.next != nil && known.loops < maxLoops
 		if !looped && (!p.Strict || known.strict) {
 			r.repeat(p, known)
-			return
+			return in, false
 		}
 		// It is here again, so some node is not where its last Pulse said. This node
 		// keeps its earlier place, which cuts the loop out of the way back.
@@ -85,16 +89,21 @@ func (r *router) hearOutbound(p *wire.Packet, fingerprint uint32, signal mesh.Si
 	if p.Hop >= wire.MaxHop {
 		r.counters.undeliverable++
 		r.acknowledge(p, core.TraceID{})
-		return
+		return in, false
 	}
 	if in.again && known.loops >= maxLoops {
 		r.counters.undeliverable++
 		r.sendBack(known, &wire.Notice{Cause: wire.CauseMoved}, false)
-		return
+		return in, false
 	}
 	if in.flow == nil {
 		in.flow = &flow{flowKey: flowKey{p.Flow, p.Attempt}, place: p.Hop + 1, seenAt: r.now, fingerprint: fingerprint, strict: p.Strict, backhaul: r.overBackhaul}
 	}
+	return in, true
+}
+
+func (r *router) hearOutbound(in inbound) {
+	p := in.Packet
 	data, isData := p.Body.(*wire.Data)
 	if isData {
 		in.flow.trace = traceOf(p.Flow^uint32(data.Part), data.From, data.To)
@@ -244,7 +253,7 @@ func (r *router) sendBack(f *flow, body wire.Body, prompt bool) (leaving bool) {
 func (r *router) hearReturning(p *wire.Packet, f *flow, fingerprint uint32, signal mesh.Signal) {
 	fresh := !slices.Contains(f.returned, fingerprint)
 	if fresh {
-		f.returned = append(f.returned[max(len(f.returned)+1-maxReturns, 0):], fingerprint)
+		f.returned = mesh.AppendBounded(f.returned, fingerprint, maxReturns)
 		r.span(core.Span{Trace: f.trace, Name: "hear " + p.Kind().String(), Attempt: int(p.Attempt), Signal: &signal})
 	} else {
 		r.counters.duplicates++

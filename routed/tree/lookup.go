@@ -227,7 +227,7 @@ func (r *router) decideQuery(answer *larchv1.LookupAnswer) {
 		r.answer(q.in, found)
 	case waiting:
 		if r.keepsKeyOf(q.lookup) {
-			d.unanswered = append(d.unanswered[max(len(d.unanswered)+1-maxQueries, 0):], q)
+			d.unanswered = mesh.AppendBounded(d.unanswered, q, maxQueries)
 		}
 		r.forwardLookup(q.in, q.lookup)
 	case err == nil:

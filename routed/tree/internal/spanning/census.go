@@ -92,7 +92,7 @@ func (t *Tree) sweepCensus(now mesh.Instant) {
 	t.work.Warnings = append(t.work.Warnings, fmt.Sprintf(
 		"leaving parent %s for %s: its tree claims %d nodes, which would leave this subtree about %.0f directory replicas, but it holds %d",
 		t.parent.ID.Address(), distrustTime, t.claim.Size, expected, held))
-	c.distrusted = append(c.distrusted[max(len(c.distrusted)+1-maxDistrusted, 0):], distrust{t.parent.ID, t.claim, now.Add(distrustTime)})
+	c.distrusted = mesh.AppendBounded(c.distrusted, distrust{t.parent.ID, t.claim, now.Add(distrustTime)}, maxDistrusted)
 	t.reconsider(now)
 }
 

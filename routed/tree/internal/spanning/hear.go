@@ -37,11 +37,13 @@ func (t *Tree) HearPulse(now mesh.Instant, p *wire.Pulse, signal mesh.Signal, ba
 		n.state, n.resuming = p.Tree, false
 	}
 	t.hearMentions(now, n, p)
-	if c := t.child(n.ID); c != nil {
-		c.link = n.Link
-	}
-	if p.Tree != nil {
-		t.hearChild(now, n)
+	if c := t.child(n.ID); c == nil || !t.mayBeReplayed(n) {
+		if c != nil {
+			c.link = n.Link
+		}
+		if p.Tree != nil {
+			t.hearChild(now, n)
+		}
 	}
 	t.reconsider(now)
 	switch {
@@ -101,7 +103,7 @@ func (t *Tree) hearStranger(now mesh.Instant, p *wire.Pulse, signal mesh.Signal)
 	}
 	i := slices.IndexFunc(t.strangers, func(s *stranger) bool { return s.link == p.From })
 	if i < 0 {
-		t.strangers = append(t.strangers[max(len(t.strangers)+1-maxStrangers, 0):], &stranger{link: p.From})
+		t.strangers = mesh.AppendBounded(t.strangers, &stranger{link: p.From}, maxStrangers)
 		i = len(t.strangers) - 1
 	}
 	s := t.strangers[i]

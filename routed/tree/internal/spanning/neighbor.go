@@ -138,7 +138,7 @@ func (t *Tree) forget(n *Neighbor) {
 	t.neighbors = slices.DeleteFunc(t.neighbors, func(other *Neighbor) bool { return other == n })
 	// Only a link that once worked earns a place, or made-up nodes would flush the list.
 	if n.twoWay || n.lost {
-		t.departed = append(t.departed[max(len(t.departed)+1-maxDeparted, 0):], departed{n.ID, n.last.Serial, n.Link})
+		t.departed = mesh.AppendBounded(t.departed, departed{n.ID, n.last.Serial, n.Link}, maxDeparted)
 	}
 	n.twoWay, t.work.Rerouted = false, true
 }

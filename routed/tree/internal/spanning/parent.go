@@ -67,7 +67,7 @@ func (t *Tree) feasible(now mesh.Instant, s *wire.TreeState) bool {
 func (t *Tree) noteDistance(now mesh.Instant) {
 	d := t.distanceTo(t.claim.Root)
 	if d == nil {
-		t.distances = append(t.distances[max(len(t.distances)+1-maxDistances, 0):], distance{root: t.claim.Root})
+		t.distances = mesh.AppendBounded(t.distances, distance{root: t.claim.Root}, maxDistances)
 		d = &t.distances[len(t.distances)-1]
 	}
 	if d.usedAt = now; t.claim.Sequence != d.sequence || t.cost < d.cost {

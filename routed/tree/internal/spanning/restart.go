@@ -52,6 +52,10 @@ func (t *Tree) isOwnLink(link wire.LinkID) bool {
 	return link == t.link || link == t.restart.formerLink && link != 0
 }
 
+// mayBeReplayed reports whether n's last Pulse could be a recording. A node that has
+// just started knows no serials: only a Pulse that names its new link is surely new.
+func (t *Tree) mayBeReplayed(n *Neighbor) bool { return !t.restart.over && !n.twoWay }
+
 func (t *Tree) save() {
 	place := savedPlace{Format: savedFormat, Link: t.link, Root: t.claim.Root, Size: uint32(t.claim.Size)}
 	if t.parent != nil {
@@ -130,8 +134,10 @@ func (t *Tree) sweepRestart(now mesh.Instant) {
 	}
 	if r.over = t.due(now, r.startedAt.Add(patience)); r.over {
 		for _, c := range slices.Clone(t.children) {
-			if t.Neighbor(c.id) == nil {
+			if n := t.Neighbor(c.id); n == nil {
 				t.dropChild(now, c.id)
+			} else if !n.twoWay && n.state != nil {
+				t.hearChild(now, n)
 			}
 		}
 	}
