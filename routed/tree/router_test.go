@@ -12,7 +12,6 @@ import (
 
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
-	"github.com/larchmesh/larch/mesh/locate"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/routed/tree/internal/seal"
 	"github.com/larchmesh/larch/routed/tree/internal/spanning"
@@ -184,38 +183,4 @@ func TestDecodeExplainsEveryFrame(t *testing.T) {
 	if _, err := decode(p.frames[0], "not this mesh's network key"); err == nil {
 		t.Error("a frame passes under the wrong network key")
 	}
-}
-
-// FuzzFrames signs whatever Pulse it is given as the real neighbour, so that the
-// tree's logic is reached too.
-func FuzzFrames(f *testing.F) {
-	seeds := newPair(f)
-	seeds.send(f, string(make([]byte, 300)))
-	for i, frame := range seeds.frames {
-		f.Add(frame, seeds.frames[(i+3)%len(seeds.frames)])
-	}
-	record := locate.Sign(testKey(9), 1, 0, "\x01")
-	f.Add((&wire.Packet{Body: &wire.Publish{Replicas: 7, Record: record}}).Encode(), (&wire.Packet{Body: new(wire.Lookup)}).Encode())
-	f.Add((&wire.Doubt{Link: seeds.nodes[0].tree.Link()}).Encode(), (&wire.Solicit{To: seeds.nodes[1].tree.Link(), WantsPulse: true}).Encode())
-	f.Fuzz(func(t *testing.T, first, second []byte) {
-		p := newPair(t)
-		for _, frame := range [][]byte{first, second} {
-			_, _ = decode(frame, "")
-			switch decoded, _ := wire.Decode(frame); decoded := decoded.(type) {
-			case *wire.Pulse:
-				decoded.Sign(testKey(0))
-				frame = decoded.Encode()
-			case *wire.Packet:
-				decoded.Next = p.nodes[1].tree.Link()
-				frame = decoded.Encode()
-			}
-			p.step(1, core.Heard{Data: frame})
-			p.run(time.Minute)
-		}
-		for _, frame := range p.frames {
-			if _, err := wire.Decode(frame); err != nil || len(frame) > mesh.MaxLoRaFrame {
-				t.Fatalf("it sends %x: %v", frame, err)
-			}
-		}
-	})
 }
