@@ -36,13 +36,17 @@ func check(tx *bbolt.Tx, file *os.File) error {
 		return err
 	case info.Size() < tx.Size():
 		return fmt.Errorf("%w (it is cut short: %d bytes of %d)", ErrDamaged, info.Size(), tx.Size())
-	case tx.Size() > fullCheckBytes:
+	}
+	trees := treeCheck{tx: tx, file: file, pageSize: int64(tx.DB().Info().PageSize), reached: make(map[uint64]bool)}
+	if err := trees.freeList(); err != nil {
+		return fmt.Errorf("%w (%w)", ErrDamaged, err)
+	}
+	if tx.Size() > fullCheckBytes {
 		return nil
 	}
 	// Check trusts a page's length, follows loops, and runs on a goroutine of its
 	// own, where a fault would end the process. So all that is ruled out first.
-	trees := treeCheck{tx: tx, file: file, pageSize: int64(tx.DB().Info().PageSize), reached: make(map[uint64]bool)}
-	if err := trees.run(); err != nil {
+	if err := trees.page(uint64(tx.Cursor().Bucket().Root())); err != nil {
 		return fmt.Errorf("%w (%w)", ErrDamaged, err)
 	}
 	for problem := range tx.Check() {

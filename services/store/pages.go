@@ -27,6 +27,8 @@ const (
 	// Each of the first two pages names a transaction, and the page that lists the
 	// free ones after it.
 	freeListAt, transactionAt = 48, 64
+	// That list is of page numbers (8). With this count, the first is the true count.
+	freeListKind, longList = 16, 0xffff
 )
 
 var native = binary.NativeEndian
@@ -40,7 +42,9 @@ type treeCheck struct {
 	reached  map[uint64]bool
 }
 
-func (c treeCheck) run() error {
+// freeList sees that the list of free pages fits its own, and names only pages
+// that may be written.
+func (c treeCheck) freeList() error {
 	for header := range int64(2) {
 		fields := make([]byte, transactionAt+8)
 		if _, err := c.file.ReadAt(fields, header*c.pageSize); err != nil {
@@ -49,11 +53,32 @@ func (c treeCheck) run() error {
 		if int(native.Uint64(fields[transactionAt:])) != c.tx.ID() {
 			continue
 		}
-		if _, err := c.read(native.Uint64(fields[freeListAt:])); err != nil {
+		if err := c.freePages(native.Uint64(fields[freeListAt:])); err != nil {
 			return err
 		}
 	}
-	return c.page(uint64(c.tx.Cursor().Bucket().Root()))
+	return nil
+}
+
+func (c treeCheck) freePages(list uint64) error {
+	content, err := c.read(list)
+	if err != nil {
+		return err
+	}
+	count, ids := uint64(native.Uint16(content[countAt:])), content[headerBytes:]
+	if count == longList {
+		count, ids = native.Uint64(ids), ids[8:]
+	}
+	if native.Uint64(content) != list || native.Uint16(content[kindAt:]) != freeListKind || count > uint64(len(ids)/8) {
+		return errors.New("its list of free pages is malformed")
+	}
+	pages, listEnd := uint64(c.tx.Size()/c.pageSize), list+uint64(int64(len(content))/c.pageSize)
+	for i := range count {
+		if id := native.Uint64(ids[8*i:]); id < 2 || id >= pages || id >= list && id < listEnd {
+			return fmt.Errorf("page %d cannot be free", id)
+		}
+	}
+	return nil
 }
 
 // read returns a page with those that continue it.

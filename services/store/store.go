@@ -93,13 +93,30 @@ func create(path string) error {
 	return err
 }
 
-func openBolt(path string, size int64, readOnly bool) (db *bbolt.DB, err error) {
-	if size == 0 {
-		return nil, fmt.Errorf("%w (it is empty)", ErrDamaged)
+// openBolt checks a store while it is open for reading only. To open one for
+// writing bbolt loads its list of free pages, and believes the length.
+func openBolt(path string, size int64, readOnly bool) (*bbolt.DB, error) {
+	db, file, err := openUnchecked(path, size, true)
+	if err != nil {
+		return nil, err
 	}
-	var file *os.File
+	err = guard(func() error { return db.View(func(tx *bbolt.Tx) error { return check(tx, file) }) })
+	if err == nil && readOnly {
+		return db, nil
+	}
+	if err := errors.Join(err, db.Close()); err != nil {
+		return nil, err
+	}
+	db, _, err = openUnchecked(path, size, false)
+	return db, err
+}
+
+func openUnchecked(path string, size int64, readOnly bool) (db *bbolt.DB, file *os.File, err error) {
+	if size == 0 {
+		return nil, nil, fmt.Errorf("%w (it is empty)", ErrDamaged)
+	}
 	options := &bbolt.Options{
-		Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly, PreLoadFreelist: true,
+		Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly,
 		InitialMmapSize: int(min(size+mapHeadroom, math.MaxInt)),
 		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
 			file, err = os.OpenFile(name, flag, mode)
@@ -114,20 +131,16 @@ func openBolt(path string, size int64, readOnly bool) (db *bbolt.DB, err error) 
 	})
 	if !returned {
 		// bbolt's mapping outlives its panic, and would keep the lock.
-		return nil, errors.Join(err, unix.Flock(int(file.Fd()), unix.LOCK_UN), file.Close())
+		return nil, nil, errors.Join(err, unix.Flock(int(file.Fd()), unix.LOCK_UN), file.Close())
 	}
 	if _, system := errors.AsType[syscall.Errno](err); system || errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, err
+		return nil, nil, err
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w (%w)", ErrDamaged, err)
+		return nil, nil, fmt.Errorf("%w (%w)", ErrDamaged, err)
 	}
 	db.AllocSize = growthStep
-	err = guard(func() error { return db.View(func(tx *bbolt.Tx) error { return check(tx, file) }) })
-	if err != nil {
-		return nil, errors.Join(err, db.Close())
-	}
-	return db, nil
+	return db, file, nil
 }
 
 func migrate(db *bbolt.DB, migrations []Migration) error {

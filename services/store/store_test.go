@@ -26,7 +26,7 @@ func must[T any](value T, err error) T {
 }
 
 // sample returns the bytes of a store of a few dozen pages, none of them free.
-func sample(t *testing.T, migrations ...Migration) []byte {
+func sample(t testing.TB, migrations ...Migration) []byte {
 	db := must(Open(filepath.Join(t.TempDir(), "a.db"), append([]Migration{func(tx *bbolt.Tx) error {
 		bucket, err := tx.CreateBucket(things)
 		for i := 0; i < 500 && err == nil; i++ {
@@ -86,6 +86,31 @@ func TestDamageIsReportedUntouched(t *testing.T) {
 	}
 	if err := reopen(t, path, whole); err != nil {
 		t.Errorf("the whole store: %v", err)
+	}
+}
+
+// bbolt believes this list: it asks for memory to hold it, and writes to the pages in it.
+func TestDamagedFreeListIsReported(t *testing.T) {
+	whole, page, path := sample(t), os.Getpagesize(), filepath.Join(t.TempDir(), "a.db")
+	list := native.Uint64(whole[freeListAt:])
+	at := int(list) * page
+	count := native.Uint16(whole[at+countAt:])
+	with := func(count, index uint16, id uint64) []byte {
+		content := slices.Clone(whole)
+		native.PutUint16(content[at+countAt:], count)
+		native.PutUint64(content[at+headerBytes+8*int(index):], id)
+		return content
+	}
+	for what, content := range map[string][]byte{
+		"a header":          with(count+1, count, 1),
+		"a page past all":   with(count+1, count, 1<<20),
+		"its own page":      with(count+1, count, list),
+		"terabytes of them": with(longList, 0, 1<<40),
+		"another's number":  slices.Concat(whole[:at], native.AppendUint64(nil, list+1), whole[at+8:]),
+	} {
+		if err := reopen(t, path, content); !errors.Is(err, ErrDamaged) {
+			t.Errorf("%s: got %v", what, err)
+		}
 	}
 }
 
