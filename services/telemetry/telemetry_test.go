@@ -149,3 +149,27 @@ func TestAFailingCollectorIsLoggedOnceAndNotWaitedFor(t *testing.T) {
 		t.Errorf("an export that hangs gets another %s", c.patience())
 	}
 }
+
+// It stops short of New, which would dial whatever the input names.
+func FuzzVariables(f *testing.F) {
+	f.Add("otlp", "http://user:hunter2@localhost:4318", "http/protobuf", "parentbased_traceidratio", "0.1")
+	f.Add("", "unix:/run/collector", "grpc", "traceidratio", "NaN")
+	f.Add("zipkin", "user:hunter2@localhost", "", "always_off", "")
+	f.Fuzz(func(t *testing.T, exporter, endpoint, protocol, sampling, share string) {
+		if strings.ContainsRune(exporter+endpoint+protocol+sampling+share, 0) {
+			return // no variable can hold it
+		}
+		setVariables(t, "TRACES_EXPORTER="+exporter, "EXPORTER_OTLP_ENDPOINT="+endpoint, "EXPORTER_OTLP_PROTOCOL="+protocol,
+			"TRACES_SAMPLER="+sampling, "TRACES_SAMPLER_ARG="+share)
+		_, exportErr := exports("TRACES")
+		sampler, samplerErr := newSampler()
+		for _, err := range []error{exportErr, samplerErr} {
+			if err != nil && !strings.HasPrefix(err.Error(), "OTEL_") {
+				t.Errorf("%q does not name its variable", err)
+			}
+		}
+		if samplerErr == nil && strings.Contains(sampler.Description(), "NaN") {
+			t.Errorf("accepted %s", sampler.Description())
+		}
+	})
+}

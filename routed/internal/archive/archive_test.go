@@ -275,11 +275,15 @@ func TestAlteredMessageIsReported(t *testing.T) {
 	}
 }
 
-// The fixture was written by the first release, and must never be made again.
+// format1 returns a store that the first release wrote, and that must never be made again.
+func format1() []byte {
+	packed := must(os.ReadFile("testdata/format1.db.gz"))
+	return must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(packed)))))
+}
+
 func TestFormat1OpensWhole(t *testing.T) {
 	config := testConfig(t)
-	packed := must(os.ReadFile("testdata/format1.db.gz"))
-	must(0, os.WriteFile(config.Path, must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(packed))))), 0o600))
+	must(0, os.WriteFile(config.Path, format1(), 0o600))
 	config.Retention.Age = 100 * 365 * 24 * time.Hour // the host's uptime counts
 	a := open(t, config)
 	outbox, keyed := must(a.Outbox()), must(a.ByKey("order 17")).GetMessage()
