@@ -48,9 +48,9 @@ func New(config core.DirectoryConfig) core.Directory {
 	d := &directory{config: config, table: newTable(), own: newPublisher()}
 	for _, save := range config.Saved {
 		if save.Key == ownKey {
-			d.own.restore(save.Value)
+			d.own.restore(save.Value, config.Verify)
 		} else {
-			d.table.restore(save)
+			d.table.restore(save, config.Verify)
 		}
 	}
 	d.config.Saved = nil

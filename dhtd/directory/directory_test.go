@@ -242,10 +242,26 @@ func TestMadeUpNodesPushOutNoReplica(t *testing.T) {
 	}
 }
 
+// A changed record would keep the true one of the same sequence out.
+func TestAStoredRecordThatHasChangedIsForgotten(t *testing.T) {
+	b := newBench(locate.Keyspace())
+	genuine := recordOf(1, 1)
+	b.see(genuine.Bytes, 7, 0)
+	stored := b.saves[entryKeyPrefix+string(genuine.ID().Address())]
+	stored[len(stored)-1] ^= 1
+	b.start(locate.Keyspace(), true)
+	if b.see(genuine.Bytes, 7, 0); !bytes.Equal(b.query(1, 0), genuine.Bytes) {
+		t.Errorf("it serves %x", b.query(1, 0))
+	}
+}
+
+// FuzzRecords gives the directory a record from the air, and another from its disk.
 func FuzzRecords(f *testing.F) {
-	f.Add(recordOf(1, 1).Bytes, uint32(7), int64(0))
-	f.Add(recordOf(0, 1<<32-1).Bytes, uint32(1), int64(-1))
-	f.Fuzz(func(t *testing.T, record []byte, keep uint32, age int64) {
+	seeds := newBench(locate.Keyspace())
+	seeds.wait(time.Minute)
+	f.Add(recordOf(1, 1).Bytes, uint32(7), int64(0), seeds.saves[ownKey])
+	f.Add(recordOf(0, 1<<32-1).Bytes, uint32(1), int64(-1), seeds.saves[entryKeyPrefix+string(recordOf(0, 1).ID().Address())])
+	f.Fuzz(func(t *testing.T, record []byte, keep uint32, age int64, saved []byte) {
 		b := newBench(locate.Range{End: 1 << 31})
 		b.see(record, keep, time.Duration(age))
 		b.wait(10 * time.Minute)
@@ -254,6 +270,12 @@ func FuzzRecords(f *testing.F) {
 			if entry.GetAddress() != string(recordOf(0, 1).ID().Address()) && (err != nil || !parsed.Verify(nil)) {
 				t.Fatalf("it believes %v", entry)
 			}
+		}
+
+		b.saves[ownKey], b.saves[entryKeyPrefix] = saved, saved
+		b.start(locate.Range{End: 1 << 31}, true)
+		if b.wait(10 * time.Minute); !b.Status(b.now).GetPublished() {
+			t.Errorf("it has not published: %v", b.Status(b.now))
 		}
 	})
 }

@@ -62,11 +62,11 @@ type publisher struct {
 
 func newPublisher() publisher { return publisher{refreshAt: mesh.Never, formerSize: 1} }
 
-func (p *publisher) restore(saved []byte) {
+func (p *publisher) restore(saved []byte, verify core.Verifier) {
 	if len(saved) < ownHeader || saved[0] != ownFormat {
 		return
 	}
-	if record, err := locate.ParseRecord(saved[ownHeader:]); err == nil {
+	if record, err := locate.ParseRecord(saved[ownHeader:]); err == nil && record.Verify(verify) {
 		p.record, p.sequence, p.unsent = record, record.Sequence, saved[1]&allReplicas
 		p.born = mesh.Instant(binary.BigEndian.Uint64(saved[2:]))
 	}

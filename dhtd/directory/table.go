@@ -62,12 +62,12 @@ func (t *table) add(record locate.Record) *entry {
 	return e
 }
 
-func (t *table) restore(save core.Save) {
+func (t *table) restore(save core.Save, verify core.Verifier) {
 	if len(save.Value) < entryHeader || save.Value[0] != entryFormat || save.Value[1]&allReplicas == 0 {
 		return
 	}
 	record, err := locate.ParseRecord(save.Value[entryHeader:])
-	if err != nil || t.byTarget[record.ID().Target()] != nil {
+	if err != nil || t.byTarget[record.ID().Target()] != nil || !record.Verify(verify) {
 		return
 	}
 	e := t.add(record)
