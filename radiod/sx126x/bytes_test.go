@@ -56,7 +56,7 @@ func configured(t *testing.T) (*bustest.Script, driver.Chip) {
 		0D 08 89 05
 		0D 07 40 14 24              # sync word 12
 		0D 08 AC 96
-		88 02 15 0A 01 00 10 62     # peak 8 + 13; 32 symbols of 2.048 ms are 4194 ticks
+		88 02 15 0A 01 00 10 62     # peak 21; 32 symbols of 2.048 ms are 4194 ticks
 		08 03 F7 03 F7 00 00 00 00
 		02 FF FF
 		17 00 00 00 -> 00 00
@@ -99,7 +99,7 @@ func TestIdentity(t *testing.T) {
 
 func TestEarlyRefusalsAreRetried(t *testing.T) {
 	s := bustest.New(t, standbyStatus)
-	s.Run(resetPins+"80 00 -> 00\n80 00 -> AA\n"+identity("SX1261"), func() error {
+	s.Run(resetPins+"80 00 -> 00\n80 00 -> AA\n17 00 00 00 -> AA 00 20\n"+identity("SX1261"), func() error {
 		_, err := New(s.Bus, Config{}).Reset()
 		return err
 	})
@@ -131,7 +131,7 @@ func TestCrystalBoardAt500kHzWithInvertedIQ(t *testing.T) {
 		0D 08 89 01
 		0D 07 40 24 B4
 		0D 08 AC 96
-		88 02 19 0A 01 02 87 2B     # 316 symbols of 8.192 ms are 165675 ticks
+		88 02 1D 0A 01 02 87 2B     # 316 symbols of 8.192 ms are 165675 ticks
 		08 03 F7 03 F7 00 00 00 00
 		02 FF FF
 		17 00 00 00 -> 00 00
@@ -167,6 +167,7 @@ func TestReceive(t *testing.T) {
 	wantEvents(t, s, c, driver.Preamble|driver.Header|driver.Received, "12 00 00 00 -> 00 16\n02 00 16")
 	var heard core.Heard
 	s.Run(`
+		1D 07 6B 00 00 -> 1F        # a CRC, and the top of the frequency error
 		13 00 00 00 -> 02 FF        # two bytes, across the end of the buffer
 		1E FF 00 00 00 -> 68 69
 		14 00 00 00 00 -> E1 EB E6
@@ -192,15 +193,26 @@ func TestSensedFrameIsReceivedAndTheTimerStopped(t *testing.T) {
 
 func TestVerify(t *testing.T) {
 	for script, want := range map[string]error{
-		"11 00 00 -> 01\n17 00 00 00 -> D2 00 00": nil,
-		"11 00 00 -> 01\n17 00 00 00 -> B2 00 00": driver.ErrNotListening,
-		"11 00 00 -> 01\n17 00 00 00 -> D2 00 20": driver.ErrOscillator,
+		"11 00 00 -> 01\n17 00 00 00 -> D2 00 00":    nil,
+		"11 00 00 -> 01\n17 00 00 00 -> B2 00 00":    driver.ErrNotListening,
+		"11 00 00 -> 01\n17 00 00 00 -> D2 00 20":    driver.ErrOscillator,
+		"11 00 00 -> AA 01\n17 00 00 00 -> AA 00 20": driver.ErrOscillator,
 		"11 00 00 -> 00":    driver.ErrChipReset,
 		"11 00 00 -> FF FF": driver.ErrNoAnswer,
 	} {
 		s, c := configured(t)
 		if err := s.Try(script, c.Verify); !errors.Is(err, want) {
 			t.Errorf("%q: got %v, want %v", script, err, want)
+		}
+	}
+}
+
+func TestSensePeaks(t *testing.T) {
+	for _, c := range []struct{ sf, kHz, want int }{
+		{5, 125, 18}, {7, 125, 21}, {11, 250, 25}, {12, 125, 28}, {10, 500, 22}, {12, 500, 29}, {9, 62, 22},
+	} {
+		if got := sensePeak(mesh.Modem{SpreadingFactor: c.sf, BandwidthHz: c.kHz * 1000}); int(got) != c.want {
+			t.Errorf("SF%d at %d kHz: %d, want %d", c.sf, c.kHz, got, c.want)
 		}
 	}
 }

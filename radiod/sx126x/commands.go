@@ -50,6 +50,7 @@ const (
 	regVersion      = 0x0320
 	regIQPolarity   = 0x0736
 	regSyncWord     = 0x0740
+	regHeaderCRC    = 0x076B
 	regTxModulation = 0x0889
 	regRxGain       = 0x08AC
 	regTxClamp      = 0x08D8
@@ -122,9 +123,21 @@ func (c *chip) command(out ...byte) []byte {
 	case c.mode < modeStandbyRC || c.mode > modeTX:
 		c.bus.Fail(fmt.Errorf("%w: its status reads %02X", driver.ErrNoAnswer, status))
 	case outcome == statusInvalid || outcome == statusFailed:
+		if c.oscillatorFailed() {
+			c.bus.Fail(driver.ErrOscillator)
+		}
 		c.bus.Fail(fmt.Errorf("the chip refused the command before %02X (status %02X)", out[0], status))
 	}
 	return in
+}
+
+// oscillatorFailed looks for the usual cause of a refusal. It skips the check of
+// the status, which goes on showing the refusal through commands that only read.
+func (c *chip) oscillatorFailed() bool {
+	c.waitReady()
+	in := c.bus.Transfer(getDeviceErrors, 0, 0, 0)
+	c.lastCommand = c.bus.Clock.Now()
+	return in[3]&errorOscillator != 0
 }
 
 // query sends a command and returns the n bytes that follow the status.

@@ -8,6 +8,12 @@
 //   - BUSY is awaited around every command but SetSleep, and a sleeping chip is
 //     woken by a chip-select pulse.
 //
+// Confirmed in Semtech's sx126x_driver and LoRa Basics Modem: the register that
+// says whether a header announced a CRC, and the thresholds for sensing.
+//
+// Seen in bus traces that users have published: a refusal shows in the status
+// until the next command that writes, and a board with a TCXO starts with one.
+//
 // Not confirmed, and so assumed in the way that is safe either way:
 //   - BUSY rises up to 600 ns after a command: it is read no sooner than 1 µs;
 //   - DIO1 stays high until every mapped flag is cleared: its level is polled;

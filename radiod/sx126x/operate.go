@@ -13,6 +13,7 @@ func (c *chip) Listen() error {
 	c.setLength(mesh.MaxLoRaFrame)
 	c.bus.Route(driver.Receiving)
 	c.command(setRx, 0xFF, 0xFF, 0xFF)
+	c.waitReady() // after sensing, the receiver is not on until a TCXO has started
 	return c.bus.Err()
 }
 
@@ -70,6 +71,10 @@ func (c *chip) Events() (driver.Events, error) {
 }
 
 func (c *chip) Read() (core.Heard, error) {
+	const announcedCRC = 0x10
+	if !c.modem.NoCRC && c.read(regHeaderCRC, 1)[0]&announcedCRC == 0 {
+		return core.Heard{}, c.bus.Err() // nothing was checked, so it may well be noise
+	}
 	buffer := c.query(2, getRxBufferStatus)
 	length, offset := int(buffer[0]), buffer[1]
 	data := c.query(length, readBuffer, offset)

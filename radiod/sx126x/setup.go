@@ -126,7 +126,7 @@ func (c *chip) Configure(modem mesh.Modem) error {
 
 	// On a hit the chip goes straight on to receive, which saves the frame.
 	const fourSymbols, minimum, thenReceive = 0x02, 10, 0x01
-	c.command(withTicks(driver.HeaderTime(modem), setCadParams, fourSymbols, byte(modem.SpreadingFactor+13), minimum, thenReceive)...)
+	c.command(withTicks(driver.HeaderTime(modem), setCadParams, fourSymbols, sensePeak(modem), minimum, thenReceive)...)
 	c.command(setDioIrqParams, irqUsed>>8, irqUsed&0xFF, irqUsed>>8, irqUsed&0xFF, 0, 0, 0, 0)
 	c.command(clearIrqStatus, 0xFF, 0xFF)
 	c.checkErrors()
@@ -157,6 +157,21 @@ func (c *chip) checkErrors() {
 		c.bus.Fail(driver.ErrOscillator)
 	case bits != 0:
 		c.bus.Fail(fmt.Errorf("the chip reports device errors %04X", bits))
+	}
+}
+
+// sensePeak is the threshold of channel activity detection over four symbols. One
+// that is too low takes noise for a sender. Semtech gives none below 125 kHz,
+// where RadioLib's rule serves.
+func sensePeak(modem mesh.Modem) byte {
+	const leastSF = 5
+	switch sf := modem.SpreadingFactor; {
+	case modem.BandwidthHz >= 500_000:
+		return [...]byte{18, 19, 20, 21, 22, 22, 25, 29}[sf-leastSF]
+	case modem.BandwidthHz >= 125_000:
+		return [...]byte{18, 19, 21, 21, 23, 24, 25, 28}[sf-leastSF]
+	default:
+		return byte(sf + 13)
 	}
 }
 

@@ -13,6 +13,10 @@ const (
 	sxSleep, sxStandbyRC, sxStandbyCrystal, sxRX, sxTX = 0, 2, 3, 5, 6
 )
 
+// sxSettling is the time that the model allows a receiver before its signal
+// strength counts. It is a margin, and no figure of the data sheet.
+const sxSettling = 500 * time.Microsecond
+
 // sx126x models an SX1262 or SX1268 in LoRa mode.
 type sx126x struct {
 	*Machine
@@ -112,7 +116,10 @@ func (c *sx126x) transfer(out []byte) []byte {
 		!c.require(!needsLoRa || c.last[0x8A][0] == 1, "command %02X before the packet type", opcode):
 		c.outcome = 5
 	default:
-		c.outcome, c.last[opcode] = 1, parameters
+		if reads := opcode&0xF0 == 0x10 || opcode == 0xC0; !reads {
+			c.outcome = 1
+		}
+		c.last[opcode] = parameters
 		c.answer(opcode, parameters, in[1:])
 		c.execute(opcode, parameters)
 	}
@@ -131,7 +138,7 @@ func (c *sx126x) answer(opcode byte, p, reply []byte) {
 	case 0x14:
 		reply[1], reply[2], reply[3] = byte(-2*c.signal.RSSI), byte(int8(4*c.signal.SNR)), byte(-2*c.signal.RSSI)
 	case 0x15:
-		c.require(c.listeningSince <= c.air.now, "reading the signal strength with the receiver off")
+		c.require(c.listeningSince <= c.air.now.Add(-sxSettling), "reading the signal strength before the receiver has settled")
 		reply[1] = byte(-2 * c.air.strength(c.Machine))
 	case 0x17:
 		binary.BigEndian.PutUint16(reply[1:], c.errors)
@@ -194,6 +201,7 @@ func (c *sx126x) startOscillator() time.Duration {
 	}
 	if millivolts != c.board.TCXOMillivolts {
 		c.errors |= 1 << 5
+		c.outcome = 5
 	}
 	if supply == nil {
 		return 150 * time.Microsecond

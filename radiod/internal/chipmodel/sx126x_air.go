@@ -128,7 +128,10 @@ func (c *sx126x) arrived(f *flight, signal mesh.Signal, intact bool) {
 		c.buffer[c.rxOffset+byte(i)] = value
 	}
 	c.raise(1 << 1)
-	if !intact && !f.modem.NoCRC {
+	c.registers[0x076B] = 0x10
+	if f.modem.NoCRC {
+		c.registers[0x076B] = 0
+	} else if !intact {
 		c.raise(1 << 6)
 	}
 	if c.once {

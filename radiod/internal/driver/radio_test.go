@@ -98,8 +98,8 @@ func TestCollidedFramesAreDropped(t *testing.T) {
 	}
 }
 
-func TestSX1276DropsFramesThatAnnounceNoCRC(t *testing.T) {
-	forEach(t, []string{sx1276}, func(r *rig, a, b *node) {
+func TestFramesThatAnnounceNoCRCAreDropped(t *testing.T) {
+	forEach(t, loRaBoards, func(r *rig, a, b *node) {
 		r.modem.NoCRC = true
 		r.must(a.Configure(r.Context(), r.modem))
 		a.send(frame("unchecked"))
