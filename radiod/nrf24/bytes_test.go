@@ -40,6 +40,12 @@ func listening(t *testing.T) (*bustest.Script, *chip) {
 		3C 3F
 		1D 00 -> 05
 		06 00 -> 26
+		31 20              # a fixed length for each pipe
+		32 20
+		33 20
+		34 20
+		35 20
+		36 20
 		20 0E
 		CE Low
 		E1

@@ -83,6 +83,10 @@ func (c *chip) Configure(modem mesh.Modem) error {
 		c.checkAlive()
 		c.bus.Fail(fmt.Errorf("%w: it lacks features of the nRF24L01+, as the older nRF24L01 does", driver.ErrWrongChip))
 	}
+	// Dynamic lengths should make these idle, but RF24 never leaves them at 0.
+	for pipe := range byte(pipeCount) {
+		c.write(regFixedLength+pipe, mesh.MaxGFSKFrame)
+	}
 	c.write(regConfig, configSender)
 	c.bus.Clock.Sleep(powerUpTime)
 	return c.bus.Err()

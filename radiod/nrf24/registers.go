@@ -31,6 +31,7 @@ const (
 	regPowerDetector  = 0x09
 	regPipeAddress    = 0x0A // and the next five
 	regTxAddress      = 0x10
+	regFixedLength    = 0x11 // and the next five
 	regDynamicLengths = 0x1C
 	regFeature        = 0x1D
 )

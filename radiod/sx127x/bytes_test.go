@@ -36,7 +36,7 @@ func configured(t *testing.T, dBm int) (*bustest.Script, driver.Chip) {
 		89 00              # image calibration, in FSK mode
 		86 E4 C0 00        # 915 MHz * 2^19 / 32 MHz
 		3B 00 -> 82
-		BB C2
+		BB 42
 		3B 00 -> A2
 		3B 00 -> 82
 		81 00              # sleep, LoRa sleep, standby
@@ -74,7 +74,7 @@ func TestLowBandAt500kHzWithInvertedIQ(t *testing.T) {
 		89 00
 		86 6C 80 00
 		3B 00 -> 82
-		BB C2
+		BB 42
 		3B 00 -> 82
 		81 00
 		81 88

@@ -102,12 +102,13 @@ func (c *chip) Configure(modem mesh.Modem) error {
 }
 
 // calibrateImage runs in the FSK mode that a reset leaves. The chip's own
-// calibration at reset is for 434 MHz.
+// calibration at reset is for 434 MHz. Its habit of calibrating again when the
+// temperature changes is turned off, as in Semtech's driver.
 func (c *chip) calibrateImage() {
-	const start, running = 0x40, 0x20
+	const automatic, start, running = 0x80, 0x40, 0x20
 	c.write(regPaConfig, 0)
 	c.tune(c.modem.FrequencyHz)
-	c.modify(regImageCalibration, start, start)
+	c.modify(regImageCalibration, automatic|start, start)
 	for deadline := c.bus.Clock.Now().Add(calibrationLimit); ; {
 		c.bus.Clock.Sleep(calibrationPause)
 		overdue := c.bus.Clock.Now() > deadline

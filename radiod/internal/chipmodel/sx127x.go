@@ -97,6 +97,7 @@ func (c *sx127x) write(address, value byte) {
 	case address == 0x01:
 		c.setMode(value)
 	case !c.loRa() && address == 0x3B:
+		c.require(value&0x80 == 0, "calibration is left to start by itself")
 		if value&0x40 != 0 && c.require(c.mode() == 1, "calibrating outside standby") {
 			c.imageHz, c.calibratedAt, c.faults.Deaf = c.frequency(), c.air.now.Add(10*time.Millisecond), false
 		}
