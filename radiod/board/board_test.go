@@ -122,9 +122,24 @@ func TestCustomWiringOnAnotherComputer(t *testing.T) {
 	})
 }
 
+func TestPinsOnSeveralGPIOChips(t *testing.T) {
+	const other = chipmodel.OtherChip
+	wiring := chipmodel.Board{
+		Chip: "SX1276", MaxChipDBm: 20,
+		Lines: map[chipmodel.Pin]int{chipmodel.CS: other + 3, chipmodel.Reset: 10, chipmodel.IRQ: other + 10},
+	}
+	onMachine(t, "custom", wiring, func(t *testing.T, m *chipmodel.Machine) {
+		m.Edit(func(tree *chipmodel.Tree) { tree.Label, tree.Holders = "gpio4", map[int]string{other + 3: "spi0 CS1"} })
+		s := parse(t, "--board-chip sx1276 --board-gpiochip gpiochip4 --board-pins reset=10,irq=gpio-brcmstb@107d508500:10,cs=gpiochip0:3")
+		if got, err := sendAt(t, m, open(t, m, s), s, 14); err != nil || got != 14 {
+			t.Errorf("sent at %d dBm, %v", got, err)
+		}
+	})
+}
+
 func TestOverridesReplaceOnlyWhatTheyName(t *testing.T) {
 	p, err := Settings{Board: " RAK6421-slot2-13300", Pins: "irq = 5, hold=none", TCXO: "off"}.plan()
-	want := []pin{{roleReset, 24}, {roleBusy, 19}, {roleIRQ, 5}}
+	want := []pin{{roleReset, 24, ""}, {roleBusy, 19, ""}, {roleIRQ, 5, ""}}
 	if err != nil || !slices.Equal(p.pins, want) || p.tcxoMillivolts != 0 || !p.dio2Switch || p.spi != "/dev/spidev0.1" {
 		t.Errorf("plan %+v, %v", p, err)
 	}
@@ -146,6 +161,7 @@ func TestBadSettingsNameTheirCause(t *testing.T) {
 		"":                     "no board is chosen",
 		"--board meshadv-pi":   "meshadv-pi-m30s, meshadv-pi-m33s",
 		"--board nebrahat":     "can damage an amplifier",
+		"--board zebrahat":     "zebrahat-1w, zebrahat-2w",
 		"--board meshadv_mini": "did you mean meshadv-mini?",
 		"--board waveshare":    "did you mean waveshare-sx1262?",
 		"--board custom":       "--board-chip",
@@ -171,17 +187,18 @@ func TestBadSettingsNameTheirCause(t *testing.T) {
 
 func FuzzSettings(f *testing.F) {
 	f.Add("meshadv-mini", "", "cs=none,hold=3", "1.8", "7", "8")
+	f.Add("nrf24", "", "ce=gpio1:24,cs=a:b:3", "", "", "")
 	f.Add("", "nrf24", "ce=1", "", "", "-6dBm")
 	f.Fuzz(func(t *testing.T, name, chip, pins, tcxo, gain, limit string) {
 		p, err := Settings{Board: name, Chip: chip, Pins: pins, TCXO: tcxo, Gain: gain, MaxChipPower: limit}.plan()
 		if err != nil {
 			return
 		}
-		lines := map[int]bool{}
+		lines := map[string]bool{}
 		for _, pin := range p.pins {
-			lines[pin.line] = true
+			lines[pin.place()] = true
 		}
-		if least, most := p.powerRange(); least > most || p.maxChipPower > 22 || len(lines) != len(p.pins) || lines[noLine] {
+		if least, most := p.powerRange(); least > most || p.maxChipPower > 22 || len(lines) != len(p.pins) || lines[fmt.Sprint(noLine)] {
 			t.Errorf("accepted %+v", p)
 		}
 	})
@@ -201,6 +218,18 @@ func TestChipSelectFollowsTheKernel(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+func TestBoardThatCountsOnTheKernelsChipSelectWorksWithoutIt(t *testing.T) {
+	for _, name := range []string{"nebrahat-1w", "rak6421-slot1-13300"} {
+		onMachine(t, name, chipmodel.Boards()[name], func(t *testing.T, m *chipmodel.Machine) {
+			m.Edit(func(tree *chipmodel.Tree) { clear(tree.Holders) }) // as with dtoverlay=spi0-0cs
+			s := Settings{Board: name}
+			if _, err := sendAt(t, m, open(t, m, s), s, 14); err != nil {
+				t.Error(err)
+			}
+		})
 	}
 }
 

@@ -29,8 +29,8 @@ var (
 type claim struct {
 	plan
 	host     host.Host
-	gpio     host.GPIOChip
-	kernelCS bool // the chip select turned out to be one of the kernel's
+	chips    map[string]host.GPIOChip // by a pin's chip; the board's own has no name
+	kernelCS bool                     // the chip select turned out to be one of the kernel's
 	releases []func()
 }
 
@@ -43,7 +43,7 @@ func (c *claim) release() {
 }
 
 func (c *claim) findGPIO() error {
-	chips, err := c.host.GPIOChips()
+	all, err := c.host.GPIOChips()
 	if err != nil {
 		return err
 	}
@@ -51,46 +51,91 @@ func (c *claim) findGPIO() error {
 	if c.gpioChip != "" {
 		wanted = []string{c.gpioChip}
 	}
+	own, err := c.findChip(all, wanted)
+	if err != nil {
+		return err
+	}
+	c.chips = map[string]host.GPIOChip{"": own}
+	for _, p := range c.pins {
+		if p.chip == "" {
+			continue
+		}
+		if c.chips[p.chip], err = c.findChip(all, []string{p.chip}); err != nil {
+			return err
+		}
+	}
+	c.useKernelChipSelect()
+	c.driveMissingChipSelect()
+	return nil
+}
+
+// findChip returns the first chip that has one of the wanted labels or names.
+func (c *claim) findChip(chips []host.GPIOChip, wanted []string) (host.GPIOChip, error) {
 	var labels []string
 	var unreadable error
 	for _, chip := range chips {
+		isWanted := func(text string) bool {
+			return strings.EqualFold(text, chip.Label) || text == chip.Name || text == chip.Device
+		}
 		switch {
 		case chip.Err != nil && unreadable == nil:
 			unreadable = deviceProblem(c.host, chip.Device, chip.Err)
 		case chip.Err != nil:
-		case slices.Contains(wanted, chip.Label):
-			c.gpio = chip
-			c.useKernelChipSelect()
-			return nil
+		case slices.ContainsFunc(wanted, isWanted):
+			return chip, nil
 		default:
 			labels = append(labels, chip.Label)
 		}
 	}
 	switch {
 	case unreadable != nil:
-		return unreadable
+		return host.GPIOChip{}, unreadable
 	case len(chips) == 0:
-		return &problem{errors.New("there is no /dev/gpiochip*"),
+		return host.GPIOChip{}, &problem{errors.New("there is no /dev/gpiochip*"),
 			"run Larch on the board that has the radio; in a container, pass in the header's chip with --device /dev/gpiochipN"}
 	}
-	return &problem{fmt.Errorf("no GPIO chip is labelled %s", strings.Join(wanted, " or ")),
-		fmt.Sprintf("set --board-gpiochip to one of %q, and --board-pins to its line numbers", labels)}
+	return host.GPIOChip{}, &problem{fmt.Errorf("no GPIO chip is labelled %s", strings.Join(wanted, " or ")),
+		fmt.Sprintf("set --board-gpiochip to one of %q, and --board-pins to its line numbers, or to LABEL:NUMBER for a line of another", labels)}
+}
+
+// holder returns who has a pin: nobody, if it is empty.
+func (c *claim) holder(p pin) string {
+	if holders := c.chips[p.chip].Holders; p.line < len(holders) {
+		return holders[p.line]
+	}
+	return ""
+}
+
+// onHeaderBus reports whether a pin is on a Raspberry Pi's header, and the radio
+// on that header's first SPI bus.
+func (c *claim) onHeaderBus(p pin) bool {
+	return slices.Contains(headerLabels, c.chips[p.chip].Label) && strings.HasPrefix(c.spi, "/dev/spidev0.")
 }
 
 // useKernelChipSelect leaves the chip select to the kernel if it holds that pin
 // for the same bus, and picks the SPI device that drives it. Whether it does
 // depends on the overlays, so a preset cannot know.
 func (c *claim) useKernelChipSelect() {
-	i := slices.IndexFunc(c.pins, func(p pin) bool { return p.role == roleCS && p.line < len(c.gpio.Holders) })
+	i := slices.IndexFunc(c.pins, func(p pin) bool { return p.role == roleCS })
 	if i < 0 {
 		return
 	}
-	match := kernelChipSelect.FindStringSubmatch(c.gpio.Holders[c.pins[i].line])
+	match := kernelChipSelect.FindStringSubmatch(c.holder(c.pins[i]))
 	if match == nil || !strings.HasPrefix(c.spi, "/dev/spidev"+match[1]+".") {
 		return
 	}
 	c.spi, c.kernelCS = "/dev/spidev"+match[1]+"."+match[2], true
 	c.pins = slices.Concat(c.pins[:i], c.pins[i+1:])
+}
+
+// driveMissingChipSelect serves a board that counts on the kernel's chip select
+// where dtoverlay=spi0-0cs has left the device without one.
+func (c *claim) driveMissingChipSelect() {
+	usual := pin{role: roleCS, line: 8}
+	if c.spi == defaultSPI && c.onHeaderBus(usual) && c.holder(usual) == "" && !slices.Contains(c.chips[""].Holders, "spi0 CS0") &&
+		!slices.ContainsFunc(c.pins, func(p pin) bool { return p.role == roleCS || p.place() == usual.place() }) {
+		c.pins = append(slices.Clip(c.pins), usual)
+	}
 }
 
 func (c *claim) lock() error {
@@ -104,19 +149,22 @@ func (c *claim) lock() error {
 
 // checkPins returns a problem for each pin that cannot be had.
 func (c *claim) checkPins() []error {
-	onHeader := slices.Contains(headerLabels, c.gpio.Label) && strings.HasPrefix(c.spi, "/dev/spidev0.")
 	var problems []error
-	for _, p := range c.pins {
+	for i, p := range c.pins {
+		chip := c.chips[p.chip]
+		twin := slices.IndexFunc(c.pins[:i], func(q pin) bool { return q.line == p.line && c.chips[q.chip].Name == chip.Name })
 		switch {
-		case p.line >= len(c.gpio.Holders):
-			problems = append(problems, &problem{fmt.Errorf("%v is beyond the %d lines of %q", p, len(c.gpio.Holders), c.gpio.Label),
+		case twin >= 0:
+			problems = append(problems, &problem{fmt.Errorf("%v is the same line as %v", p, c.pins[twin]), "give each of --board-pins a line of its own"})
+		case p.line >= len(chip.Holders):
+			problems = append(problems, &problem{fmt.Errorf("%v is beyond the %d lines of %q", p, len(chip.Holders), chip.Label),
 				"give --board-pins the chip's line numbers (BCM numbers on a Raspberry Pi)"})
-		case onHeader && p.line >= 9 && p.line <= 11:
+		case c.onHeaderBus(p) && p.line >= 9 && p.line <= 11:
 			// The kernel would grant it, and the bus would be dead until a reboot.
 			problems = append(problems, &problem{fmt.Errorf("%v is a wire of the SPI bus", p),
 				"give --board-pins BCM numbers, not positions on the header"})
-		case c.gpio.Holders[p.line] != "":
-			problems = append(problems, heldProblem(p, c.gpio.Holders[p.line]))
+		case c.holder(p) != "":
+			problems = append(problems, heldProblem(p, c.holder(p)))
 		}
 	}
 	return problems
@@ -126,7 +174,7 @@ func (c *claim) checkPins() []error {
 func (c *claim) connect(bus *driver.Bus) (driver.Chip, error) {
 	bus.Clock, bus.IRQLevel = c.host, c.chip != nrf24l01
 	for _, p := range c.pins {
-		line, err := c.host.Line(c.gpio, p.line)
+		line, err := c.host.Line(c.chips[p.chip], p.line)
 		if err == nil {
 			c.releases = append(c.releases, line.Close)
 			err = c.attach(bus, p.role, line)

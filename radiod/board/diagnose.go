@@ -3,6 +3,8 @@ package board
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/larchmesh/larch/mesh"
@@ -57,7 +59,10 @@ func Diagnose(settings Settings, options Options) []Finding {
 	if gpioErr != nil {
 		f.fail("gpio", gpioErr)
 	} else {
-		f.add("gpio", OK, "%s is %q, with %d lines", c.gpio.Device, c.gpio.Label, len(c.gpio.Holders))
+		for _, name := range slices.Sorted(maps.Keys(c.chips)) {
+			chip := c.chips[name]
+			f.add("gpio", OK, "%s is %q, with %d lines", chip.Device, chip.Label, len(chip.Holders))
+		}
 	}
 	locked := f.checkSPI(c)
 	if !planned || gpioErr != nil {
@@ -112,7 +117,7 @@ func (f *findings) checkPins(c *claim) (free bool) {
 	}
 	names := make([]string, len(c.pins))
 	for i, p := range c.pins {
-		names[i] = fmt.Sprintf("%s=%d", p.role, p.line)
+		names[i] = fmt.Sprintf("%s=%s", p.role, p.place())
 	}
 	chipSelect := ""
 	if !hasRole(c.pins, roleCS) {

@@ -79,7 +79,7 @@ func Open(ctx context.Context, settings Settings, options Options) (radio.Radio,
 	if warning := p.warning(); warning != nil {
 		options.Log.Warn(warning.Error())
 	}
-	options.Log.Info("opened the radio", "board", p.name, "chip", opened.Status().Chip, "spi", c.spi, "gpiochip", c.gpio.Label)
+	options.Log.Info("opened the radio", "board", p.name, "chip", opened.Status().Chip, "spi", c.spi, "gpiochip", c.chips[""].Label)
 	return &boardRadio{Radio: opened, plan: p, release: sync.OnceFunc(c.release)}, nil
 }
 

@@ -24,13 +24,22 @@ const (
 // noLine takes a preset's pin away.
 const noLine = -1
 
-// A pin is one line of the GPIO chip. On a Raspberry Pi its number is the BCM one.
+// A pin is one line of a GPIO chip. On a Raspberry Pi its number is the BCM one.
 type pin struct {
 	role role
 	line int
+	chip string // a label or name, for a line that is not on the board's own chip
 }
 
-func (p pin) String() string { return fmt.Sprintf("GPIO %d (%s)", p.line, p.role) }
+func (p pin) String() string { return fmt.Sprintf("GPIO %s (%s)", p.place(), p.role) }
+
+// place returns the line as --board-pins gives it.
+func (p pin) place() string {
+	if p.chip == "" {
+		return strconv.Itoa(p.line)
+	}
+	return fmt.Sprintf("%s:%d", p.chip, p.line)
+}
 
 // roles returns the pins that a chip must have, and those that it may.
 func roles(chip string) (needed, optional []role) {
@@ -61,8 +70,8 @@ func choosePins(chip, presetText, operatorText string) ([]pin, error) {
 		if all := slices.Concat(needed, optional); !slices.Contains(all, p.role) {
 			return nil, fmt.Errorf("--board-pins: the %s has no pin %q, only %v", chip, p.role, all)
 		}
-		if j := slices.IndexFunc(pins[:i], func(q pin) bool { return q.line == p.line }); j >= 0 {
-			return nil, fmt.Errorf("--board-pins: GPIO %d cannot be both %s and %s", p.line, pins[j].role, p.role)
+		if j := slices.IndexFunc(pins[:i], func(q pin) bool { return q.place() == p.place() }); j >= 0 {
+			return nil, fmt.Errorf("--board-pins: GPIO %s cannot be both %s and %s", p.place(), pins[j].role, p.role)
 		}
 	}
 	for _, r := range needed {
@@ -82,6 +91,9 @@ func parsePins(text string) ([]pin, error) {
 		name, value, _ := strings.Cut(item, "=")
 		p := pin{role: role(strings.TrimSpace(name)), line: noLine}
 		if value = strings.TrimSpace(value); value != "none" {
+			if i := strings.LastIndex(value, ":"); i > 0 {
+				p.chip, value = value[:i], value[i+1:]
+			}
 			line, err := strconv.ParseUint(strings.TrimPrefix(value, "gpio"), 10, 16)
 			if err != nil {
 				return nil, fmt.Errorf("--board-pins: %q is not a pin and its GPIO number, as in reset=18,busy=20", item)

@@ -34,6 +34,7 @@ func presets() map[string]Settings {
 		"rak6421-slot2-13300": {Chip: sx1262, SPI: second, Pins: rakSlot2, DIO2Switch: "true", TCXO: "1.8"},
 		"rak6421-slot2-13302": {Chip: sx1262, SPI: second, Pins: rakSlot2, DIO2Switch: "true", TCXO: "1.8", Gain: "12"},
 		"zebrahat-1w":         {Chip: sx1262, Pins: zebra, DIO2Switch: "true", TCXO: "1.8", Gain: "12", MaxChipPower: "18"},
+		"zebrahat-2w":         {Chip: sx1262, Pins: zebra + ",rxen=25", DIO2Switch: "true", TCXO: "1.8", Gain: "25", MaxChipPower: "8"},
 		"pitastic-1w":         {Chip: sx1262, Pins: zebra, DIO2Switch: "true", TCXO: "1.8", Gain: "12", MaxChipPower: "18"},
 		"nebrahat-1w":         {Chip: sx1262, Pins: nebra, DIO2Switch: "true", TCXO: "1.8", Gain: "8"},
 		"nebrahat-2w":         {Chip: sx1262, Pins: nebra, DIO2Switch: "true", TCXO: "1.8", Gain: "25", MaxChipPower: "8"},

@@ -28,7 +28,9 @@ func deviceProblem(h host.Host, device string, err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		remedy := "turn SPI on with dtparam=spi=on in /boot/firmware/config.txt and reboot"
-		if !strings.HasPrefix(device, "/dev/spidev0.") {
+		if device == "/dev/spidev0.1" {
+			remedy = "put dtparam=spi=on in /boot/firmware/config.txt, with no dtoverlay=spi0-0cs or spi0-1cs, and reboot"
+		} else if !strings.HasPrefix(device, "/dev/spidev0.") {
 			remedy = "turn that SPI bus on in the device tree (on a Raspberry Pi, with an overlay such as spi1-1cs) and reboot"
 		}
 		return &problem{fmt.Errorf("%s does not exist", device), remedy + "; in a container, pass it in with --device " + device}
@@ -56,6 +58,9 @@ func heldProblem(p pin, holder string) error {
 	cause := fmt.Errorf("%v %w by %q", p, errPinHeld, holder)
 	if program, pid, ok := strings.Cut(holder, "@"); ok {
 		return &problem{cause, fmt.Sprintf("stop the program %q (process %q)", program, pid)}
+	}
+	if holder == "sysfs" {
+		return &problem{cause, "a program has exported it, which outlasts the program: write its number under /sys/class/gpio to /sys/class/gpio/unexport, or reboot"}
 	}
 	if kernelChipSelect.MatchString(holder) {
 		return &problem{cause, "the kernel uses it as a chip select: free it with an overlay such as dtoverlay=spi0-1cs, " +

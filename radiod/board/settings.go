@@ -33,7 +33,7 @@ func (s *Settings) Bind(flags *flag.FlagSet) {
 	flags.StringVar(&s.Chip, "board-chip", "", "the radio chip: sx1262, sx1268, sx1276 (also rfm95) or nrf24")
 	flags.StringVar(&s.SPI, "board-spi", "", "the SPI device (default: the board's, or "+defaultSPI+")")
 	flags.StringVar(&s.SPISpeed, "board-spi-speed", "", "the SPI clock in Hz (default 2000000)")
-	flags.StringVar(&s.GPIOChip, "board-gpiochip", "", "the label of the GPIO chip (default: a Raspberry Pi's header)")
+	flags.StringVar(&s.GPIOChip, "board-gpiochip", "", "the label or name of the GPIO chip (default: a Raspberry Pi's header)")
 	flags.StringVar(&s.Pins, "board-pins", "", "GPIO lines, as in reset=18,busy=20,irq=16; also cs, rxen, txen, ce and hold; none drops one of the board's")
 	flags.StringVar(&s.TCXO, "board-tcxo", "", "SX126x: the volts that DIO3 gives a TCXO, or off for a crystal")
 	flags.StringVar(&s.DIO2Switch, "board-dio2-switch", "", "SX126x: true if DIO2 drives the antenna switch, or false")

@@ -53,6 +53,7 @@ func Boards() map[string]Board {
 		"rak6421-slot2-13300": sx1262(22, slot2, 26, 23),
 		"rak6421-slot2-13302": sx1262(22, slot2, 26, 23),
 		"zebrahat-1w":         sx1262(18, zebra),
+		"zebrahat-2w":         sx1262(8, lines{CS: 24, Reset: 17, Busy: 27, IRQ: 22, RXEN: 25}),
 		"pitastic-1w":         sx1262(18, zebra),
 		"nebrahat-1w":         sx1262(22, nebra),
 		"nebrahat-2w":         sx1262(8, nebra),

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -20,6 +21,10 @@ import (
 const (
 	headerDevice = "/dev/gpiochip4"
 	headerLines  = 54
+	// OtherChip is added to the number of a line of /dev/gpiochip0, which is not
+	// the header, in a Board or a Tree.
+	OtherChip  = 100
+	otherLines = 32
 	// recentTransfers bounds the record of when transfers took place.
 	recentTransfers = 64
 )
@@ -31,7 +36,7 @@ type Tree struct {
 	Nodes map[string]error
 	// Label is the header's.
 	Label string
-	// Holders names who has each line of the header.
+	// Holders names who has each line.
 	Holders map[int]string
 }
 
@@ -119,12 +124,14 @@ func (m *Machine) GPIOChips() ([]host.GPIOChip, error) {
 	var chips []host.GPIOChip
 	for _, device := range slices.DeleteFunc(slices.Sorted(maps.Keys(m.devices.Nodes)), isSPI) {
 		chip := host.GPIOChip{Device: device, Err: m.devices.open(device)}
-		if chip.Err == nil && device != headerDevice {
-			chip.Label, chip.Holders = "gpio-brcmstb@107d508500", make([]string, 32)
-		} else if chip.Err == nil {
-			chip.Label, chip.Holders = m.devices.Label, make([]string, headerLines)
-			for number, holder := range m.devices.Holders {
-				chip.Holders[number] = holder
+		if chip.Err == nil {
+			first, count := linesOf(device)
+			chip.Name, chip.Label = path.Base(device), m.devices.Label
+			if device != headerDevice {
+				chip.Label = "gpio-brcmstb@107d508500"
+			}
+			for i := range count {
+				chip.Holders = append(chip.Holders, m.devices.Holders[first+i])
 			}
 		}
 		chips = append(chips, chip)
@@ -132,12 +139,20 @@ func (m *Machine) GPIOChips() ([]host.GPIOChip, error) {
 	return chips, nil
 }
 
-// Line returns a line of the header.
+func linesOf(device string) (first, count int) {
+	if device == headerDevice {
+		return 0, headerLines
+	}
+	return OtherChip, otherLines
+}
+
+// Line returns a line of a GPIO chip.
 func (m *Machine) Line(chip host.GPIOChip, number int) (host.Line, error) {
-	if chip.Device != headerDevice || number >= headerLines {
+	first, count := linesOf(chip.Device)
+	if number >= count {
 		return nil, fmt.Errorf("line %d of %s is not modelled", number, chip.Device)
 	}
-	return &line{machine: m, number: number, edges: make(chan struct{}, 16)}, nil
+	return &line{machine: m, number: first + number, edges: make(chan struct{}, 16)}, nil
 }
 
 // OpenSPI opens an SPI device.

@@ -9,28 +9,29 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func readChip(path string) (label string, holders []string, err error) {
+func readChip(path string) (GPIOChip, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return "", nil, err
+		return GPIOChip{}, err
 	}
 	defer file.Close()
 	var chip unix.GPIOChipInfo
 	if err := ioctl(file, unix.GPIO_GET_CHIPINFO_IOCTL, unsafe.Pointer(&chip)); err != nil {
-		return "", nil, fmt.Errorf("%s is not a GPIO chip: %w", path, err)
+		return GPIOChip{}, fmt.Errorf("%s is not a GPIO chip: %w", path, err)
 	}
-	holders = make([]string, chip.Lines)
+	holders := make([]string, chip.Lines)
 	for i := range chip.Lines {
 		const used = 1 << 0
 		line := unix.GPIOV2LineInfo{Offset: i}
 		if err := ioctl(file, unix.GPIO_V2_GET_LINEINFO_IOCTL, unsafe.Pointer(&line)); err != nil {
-			return "", nil, fmt.Errorf("reading the lines of %s, which needs Linux 5.10 or later: %w", path, err)
+			return GPIOChip{}, fmt.Errorf("reading the lines of %s, which needs Linux 5.10 or later: %w", path, err)
 		}
 		if line.Flags&used != 0 {
 			holders[i] = cmp.Or(unix.ByteSliceToString(line.Consumer[:]), "kernel")
 		}
 	}
-	return cmp.Or(unix.ByteSliceToString(chip.Label[:]), unix.ByteSliceToString(chip.Name[:])), holders, nil
+	name := unix.ByteSliceToString(chip.Name[:])
+	return GPIOChip{Name: name, Label: cmp.Or(unix.ByteSliceToString(chip.Label[:]), name), Holders: holders}, nil
 }
 
 func ioctl(file *os.File, request uintptr, argument unsafe.Pointer) error {

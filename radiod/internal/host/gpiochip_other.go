@@ -4,6 +4,6 @@ package host
 
 import "fmt"
 
-func readChip(path string) (label string, holders []string, err error) {
-	return "", nil, fmt.Errorf("%s is not a GPIO chip: radios need Linux", path)
+func readChip(path string) (GPIOChip, error) {
+	return GPIOChip{}, fmt.Errorf("%s is not a GPIO chip: radios need Linux", path)
 }

@@ -34,8 +34,10 @@ type Host interface {
 type GPIOChip struct {
 	Device string
 	// Err says why the device cannot be read. The other fields are then empty.
-	Err   error
-	Label string
+	Err error
+	// Name is the kernel's, as in gpiochip0. Unlike Label it is unique, but it
+	// may change with the kernel.
+	Name, Label string
 	// Holders names who has each line: nobody, if it is empty.
 	Holders []string
 }

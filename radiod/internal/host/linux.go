@@ -84,16 +84,16 @@ func (l Linux) GPIOChips() ([]GPIOChip, error) {
 		if target, err := filepath.EvalSymlinks(path); err == nil && target != path && slices.Contains(paths, target) {
 			continue
 		}
-		chip := GPIOChip{Device: path[len(l.Root):]}
-		chip.Label, chip.Holders, chip.Err = readChip(path)
+		chip, err := readChip(path)
+		chip.Device, chip.Err = path[len(l.Root):], err
 		chips = append(chips, chip)
 	}
 	return chips, nil
 }
 
-// Line goes by label and number: chips change their device from one kernel to
-// the next, and lines need not have names. periph starts here, and not before
-// the chip is known to be readable, since it looks for chips only once.
+// Line goes by the chip's name and the line's number: periph may know a chip by
+// another path, chips may share a label, and lines need not have names. periph
+// starts here, once the chip is known to be readable, as it looks only once.
 func (Linux) Line(chip GPIOChip, number int) (Line, error) {
 	var state *driverreg.State
 	var err error
@@ -102,7 +102,7 @@ func (Linux) Line(chip GPIOChip, number int) (Line, error) {
 		return nil, fmt.Errorf("starting periph: %w", err)
 	}
 	for _, candidate := range gpioioctl.Chips {
-		if candidate.Label() == chip.Label && number < candidate.LineCount() {
+		if candidate.Name() == chip.Name && number < candidate.LineCount() {
 			return candidate.ByNumber(number), nil
 		}
 	}
