@@ -99,7 +99,7 @@ func TestIdentity(t *testing.T) {
 
 func TestEarlyRefusalsAreRetried(t *testing.T) {
 	s := bustest.New(t, standbyStatus)
-	s.Run(resetPins+"80 00 -> 00\n80 00 -> AA\n17 00 00 00 -> AA 00 20\n"+identity("SX1261"), func() error {
+	s.Run(resetPins+"80 00 -> 00\n80 00 -> AA\n80 00 -> AA\n17 00 00 00 -> A2 00 20\n"+identity("SX1261"), func() error {
 		_, err := New(s.Bus, Config{}).Reset()
 		return err
 	})
@@ -193,10 +193,11 @@ func TestSensedFrameIsReceivedAndTheTimerStopped(t *testing.T) {
 
 func TestVerify(t *testing.T) {
 	for script, want := range map[string]error{
-		"11 00 00 -> 01\n17 00 00 00 -> D2 00 00":    nil,
-		"11 00 00 -> 01\n17 00 00 00 -> B2 00 00":    driver.ErrNotListening,
-		"11 00 00 -> 01\n17 00 00 00 -> D2 00 20":    driver.ErrOscillator,
-		"11 00 00 -> AA 01\n17 00 00 00 -> AA 00 20": driver.ErrOscillator,
+		"11 00 00 -> 01\n17 00 00 00 -> D2 00 00":                                    nil,
+		"11 00 00 -> 01\n17 00 00 00 -> B2 00 00":                                    driver.ErrNotListening,
+		"11 00 00 -> 01\n17 00 00 00 -> D2 00 20":                                    driver.ErrOscillator,
+		"11 00 00 -> AA 00\n11 00 00 -> AA 00":                                       driver.ErrChipReset,
+		"11 00 00 -> AA 01\n11 00 00 -> AA 01\n80 00 -> AA\n17 00 00 00 -> A2 00 20": driver.ErrOscillator,
 		"11 00 00 -> 00":    driver.ErrChipReset,
 		"11 00 00 -> FF FF": driver.ErrNoAnswer,
 	} {

@@ -1,6 +1,7 @@
 package sx126x
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -108,12 +109,17 @@ func (c *chip) waitReady() {
 	}
 }
 
-// command sends one command, and checks the status that comes back with it.
-// That also catches a BUSY line that cannot be read, which periph gives as low.
-func (c *chip) command(out ...byte) []byte {
+func (c *chip) exchange(out ...byte) []byte {
 	c.waitReady()
 	in := c.bus.Transfer(out...)
 	c.lastCommand = c.bus.Clock.Now()
+	return in
+}
+
+// command sends one command, and checks the status that comes back with it.
+// That also catches a BUSY line that cannot be read, which periph gives as low.
+func (c *chip) command(out ...byte) []byte {
+	in := c.exchange(out...)
 	if len(in) < 2 || c.bus.Failed() {
 		return in
 	}
@@ -123,21 +129,23 @@ func (c *chip) command(out ...byte) []byte {
 	case c.mode < modeStandbyRC || c.mode > modeTX:
 		c.bus.Fail(fmt.Errorf("%w: its status reads %02X", driver.ErrNoAnswer, status))
 	case outcome == statusInvalid || outcome == statusFailed:
-		if c.oscillatorFailed() {
-			c.bus.Fail(driver.ErrOscillator)
-		}
-		c.bus.Fail(fmt.Errorf("the chip refused the command before %02X (status %02X)", out[0], status))
+		c.bus.Fail(cmp.Or(c.causeOfRefusal(), fmt.Errorf("the chip refused the command before %02X (status %02X)", out[0], status)))
 	}
 	return in
 }
 
-// oscillatorFailed looks for the usual cause of a refusal. It skips the check of
-// the status, which goes on showing the refusal through commands that only read.
-func (c *chip) oscillatorFailed() bool {
-	c.waitReady()
-	in := c.bus.Transfer(getDeviceErrors, 0, 0, 0)
-	c.lastCommand = c.bus.Clock.Now()
-	return in[3]&errorOscillator != 0
+// causeOfRefusal tries the usual causes: a wrong TCXO setting, and a reset, after
+// which the chip no longer knows of its TCXO. It ignores the status, which goes
+// on showing the refusal through commands that only read.
+func (c *chip) causeOfRefusal() error {
+	if c.inLoRaMode && c.exchange(getPacketType, 0, 0)[2] != packetTypeLoRa {
+		return driver.ErrChipReset
+	}
+	c.exchange(setStandby, standbyRC) // RadioLib finds the errors empty without it
+	if c.exchange(getDeviceErrors, 0, 0, 0)[3]&errorOscillator != 0 {
+		return driver.ErrOscillator
+	}
+	return nil
 }
 
 // query sends a command and returns the n bytes that follow the status.

@@ -45,6 +45,7 @@ type chip struct {
 
 	lastCommand mesh.Instant
 	mode        byte // as of the last status byte
+	inLoRaMode  bool // unless the chip has reset itself
 	// receivingOnce is set while the chip waits for the frame that Sense found.
 	receivingOnce bool
 	airtime       time.Duration // of the loaded frame
@@ -61,7 +62,7 @@ func (c *chip) Check(modem mesh.Modem) error {
 }
 
 func (c *chip) Reset() (string, error) {
-	c.receivingOnce = false
+	c.inLoRaMode, c.receivingOnce = false, false
 	c.bus.Set(c.bus.Reset, gpio.Low)
 	c.bus.Route(driver.Idle)
 	c.bus.Clock.Sleep(resetPulse)
@@ -145,6 +146,7 @@ func (c *chip) calibrate() {
 	const linearRegulator, toStandbyCrystal, allBlocks = 0x00, 0x30, 0x7F
 	c.command(setRegulatorMode, linearRegulator)
 	c.command(setPacketType, packetTypeLoRa)
+	c.inLoRaMode = true
 	c.command(setFallbackMode, toStandbyCrystal) // a TCXO that stopped would delay listening
 	c.command(calibrate, allBlocks)
 	c.bus.Clock.Sleep(calibrationTime)

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	resetPulse, bootTime = time.Millisecond, 5 * time.Millisecond
+	resetPulse, bootTime = time.Millisecond, 6 * time.Millisecond
 	wakeTime             = time.Millisecond
 	// calibrationLimit is ten times what image calibration takes.
 	calibrationLimit, calibrationPause = 100 * time.Millisecond, 2 * time.Millisecond
