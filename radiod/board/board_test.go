@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"testing"
@@ -199,6 +200,17 @@ func FuzzSettings(f *testing.F) {
 			lines[pin.place()] = true
 		}
 		if least, most := p.powerRange(); least > most || p.maxChipPower > 22 || len(lines) != len(p.pins) || lines[fmt.Sprint(noLine)] {
+			t.Errorf("accepted %+v", p)
+		}
+	})
+}
+
+func FuzzBusSettings(f *testing.F) {
+	f.Add("SPI1.0", "8000000 Hz", "on")
+	f.Add("/dev/../spidev0.0", "-1", "2")
+	f.Fuzz(func(t *testing.T, device, speed, dio2 string) {
+		p, err := Settings{Board: "meshadv-mini", SPI: device, SPISpeed: speed, DIO2Switch: dio2}.plan()
+		if err == nil && (path.Dir(p.spi) != "/dev" || p.spiHz <= 0 || p.spiHz > 10_000_000) {
 			t.Errorf("accepted %+v", p)
 		}
 	})
