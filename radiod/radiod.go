@@ -84,10 +84,7 @@ func (s Settings) opener(env daemon.Env, r rules) opener {
 	case s.Ether != "":
 		return func(context.Context) (radio.Radio, error) { return ether.Dial(env.RPC(), s.Ether, env.Node) }
 	}
-	options := board.Options{
-		Log:              env.Log,
-		ListenBeforeTalk: board.ListenBeforeTalk{ThresholdDBm: r.region.Listen.ThresholdDBm, Duration: r.region.Listen.For},
-	}
+	options := board.Options{Log: env.Log, ListenBeforeTalk: r.listenBeforeTalk()}
 	return func(ctx context.Context) (radio.Radio, error) { return board.Open(ctx, s.Board, options) }
 }
 

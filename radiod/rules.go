@@ -10,6 +10,7 @@ import (
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
 	"github.com/larchmesh/larch/mesh/region"
+	"github.com/larchmesh/larch/radiod/board"
 	"github.com/larchmesh/larch/radiod/duty"
 )
 
@@ -101,6 +102,15 @@ func (r rules) checkConfigured() error {
 		return core.Refuse(core.Invalid, "duty", "%.4g%% is too much: %s allows up to %.4g%% at %s", 100*r.duty, r.region.Name, 100*c.link.Duty, c.link.Modem)
 	}
 	return err
+}
+
+// listenBeforeTalk returns the region's rule, which does not reach 2.4 GHz.
+func (r rules) listenBeforeTalk() board.ListenBeforeTalk {
+	if r.base.Modulation != mesh.LoRa {
+		return board.ListenBeforeTalk{}
+	}
+	rule := r.region.Listen
+	return board.ListenBeforeTalk{ThresholdDBm: rule.ThresholdDBm, Duration: rule.For, Pause: rule.Pause}
 }
 
 // channel applies changes to the configuration. Its errors are of type

@@ -50,6 +50,23 @@ func TestSettings(t *testing.T) {
 	}
 }
 
+func TestListenBeforeTalkFollowsRegionAndBand(t *testing.T) {
+	for args, want := range map[string]string{
+		"--board meshadv-mini --region JP920": "{-80 5ms 50ms}",
+		"--board meshadv-mini --region KR920": "{-65 6ms 50ms}",
+		"--board meshadv-mini --region EU868": "{0 0s 0s}",
+		"--board nrf24 --region JP920":        "{0 0s 0s}",
+	} {
+		settings, err := parse(args)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if r, err := newRules(settings, core.Protocol{}); err != nil || fmt.Sprint(r.listenBeforeTalk()) != want {
+			t.Errorf("%s: %v, %v; want %s", args, r.listenBeforeTalk(), err, want)
+		}
+	}
+}
+
 func outcomeOf(args string, protocol core.Protocol) string {
 	settings, err := parse(args)
 	if err != nil {

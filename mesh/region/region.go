@@ -48,6 +48,8 @@ func (b Band) String() string { return fmt.Sprintf("%g-%g MHz", mhz(b.LowHz), mh
 type Listen struct {
 	For          time.Duration
 	ThresholdDBm int
+	// Pause is the least time from the end of one frame to the next.
+	Pause time.Duration
 }
 
 // Names returns the name of every region.
@@ -86,7 +88,7 @@ func (r Region) DefaultModem(modulation mesh.Modulation) mesh.Modem {
 	switch {
 	case r.wantsWide: // about the range and speed of SF8 at 125 kHz
 		m.SpreadingFactor, m.BandwidthHz = 10, 500_000
-	case r.Dwell > 0 || r.advisedDwell > 0: // the slowest that fits a full frame
+	case r.Dwell == shortDwell || r.advisedDwell == shortDwell: // the slowest that fits a full frame
 		m.SpreadingFactor, m.Preamble = 7, 8
 	}
 	return m
@@ -116,6 +118,9 @@ func (r Region) Check(m mesh.Modem, antennaGain float64) (Permit, error) {
 	}
 	permit := Permit{Bands: bands, MaxFrame: m.MaxFrame()}
 	if m.Modulation == mesh.GFSK {
+		if r.wantsWide && float64(m.PowerDBm)+antennaGain > narrowEIRP {
+			permit.Warnings = []string{"FCC 15.249 allows about -1 dBm EIRP at 2.4 GHz, and more needs a signal of 500 kHz or hopping under 15.247: check the module's approval, or lower --power"}
+		}
 		return permit, nil
 	}
 	if r.Dwell > 0 {

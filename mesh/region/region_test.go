@@ -44,8 +44,12 @@ func TestEveryDefaultIsLegalAndCarriesAFullFrame(t *testing.T) {
 			}
 		}
 	}
-	if got := find(t, "EU868").DefaultModem(mesh.LoRa).String(); got != "869.525 MHz SF8 125 kHz 4/5" {
-		t.Errorf("EU868 defaults to %s", got)
+	for name, want := range map[string]string{
+		"EU868": "869.525 MHz SF8 125 kHz 4/5", "KR920": "922.5 MHz SF8 125 kHz 4/5", "JP920": "923.2 MHz SF7 125 kHz 4/5",
+	} {
+		if got := find(t, name).DefaultModem(mesh.LoRa).String(); got != want {
+			t.Errorf("%s defaults to %s", name, got)
+		}
 	}
 }
 
@@ -77,6 +81,7 @@ func TestCheck(t *testing.T) {
 		{"AS923", 923_200, 11, 125, 13, 2.15, "allows 400ms on air at a time"},
 		{"KR920", 921_000, 8, 125, 11, 0, "at most 10 dBm"},
 		{"KR920", 922_000, 8, 125, 11, 0, "at most 10 dBm"},
+		{"KR920", 922_500, 12, 125, 11, 0, "the limit of 4s on air cuts frames to 100 bytes"},
 		{"ISM2400", 869_525, 8, 125, 0, 0, "for the nRF24 only"},
 	} {
 		m := mesh.Modem{FrequencyHz: c.kHz * 1000, SpreadingFactor: c.sf, BandwidthHz: c.widthKHz * 1000, CodingRate: 5, Preamble: 8, PowerDBm: c.dBm}
@@ -89,6 +94,27 @@ func TestCheck(t *testing.T) {
 			t.Errorf("%s, %s, %d dBm: %s\nwant %s", c.region, m, c.dBm, got, c.want)
 		}
 	}
+}
+
+func TestNRF24IsWarnedOfTheFCCsLimit(t *testing.T) {
+	us := find(t, "US915")
+	m := us.DefaultModem(mesh.GFSK)
+	for dBm, want := range map[int]int{0: 1, -6: 0} {
+		m.PowerDBm = dBm
+		if permit, err := us.Check(m, dipoleGain); err != nil || len(permit.Warnings) != want {
+			t.Errorf("%d dBm: %q, %v", dBm, permit.Warnings, err)
+		}
+	}
+}
+
+func FuzzFind(f *testing.F) {
+	f.Add(" as923_2")
+	f.Add("\xff")
+	f.Fuzz(func(t *testing.T, name string) {
+		if r, err := Find(name); err == nil && find(t, r.Name).Name != r.Name {
+			t.Errorf("%q gives %s, whose own name gives another region", name, r.Name)
+		}
+	})
 }
 
 func TestNRF24StaysInsideItsBand(t *testing.T) {

@@ -8,6 +8,11 @@ const (
 	unlimited  = 1
 	// shortDwell is the longest transmission under LoRaWAN's AS923 plans.
 	shortDwell = 400 * time.Millisecond
+	// Japan and Korea give a sender that listens for 5 ms up to longDwell on air,
+	// and then want listenPause.
+	longDwell, listenPause = 4 * time.Second, 50 * time.Millisecond
+	// narrowEIRP is FCC 15.249's 50 mV/m at 3 m, in dBm.
+	narrowEIRP = -1.25
 )
 
 // band takes its edges in kHz, and its power as EIRP.
@@ -15,8 +20,8 @@ func band(low, high int64, dBm, duty float64) Band {
 	return Band{LowHz: low * 1000, HighHz: high * 1000, MaxEIRP: dBm, Duty: duty}
 }
 
-// worldwide is where an nRF24 may send in every region. Europe sets the lowest
-// limit for a fixed channel, 10 mW.
+// worldwide is where an nRF24 may send in every region. Its 10 mW is Europe's
+// limit for short-range devices, from ERC 70-03.
 func worldwide() Band { return band(2_400_000, 2_483_500, 10, unlimited) }
 
 // All returns every region. The figures are those of ETSI EN 300 220-2,
@@ -51,11 +56,11 @@ func All() []Region {
 		as923("AS923-4", 917_000, 920_000, 917_300),
 		{
 			Name: "JP920", centreKHz: 923_200, Bands: []Band{band(920_500, 923_500, 13, 0.1)}, Dwell: shortDwell,
-			Listen: Listen{For: 5 * time.Millisecond, ThresholdDBm: -80}, note: powerNote,
+			Listen: Listen{For: 5 * time.Millisecond, ThresholdDBm: -80, Pause: listenPause}, note: powerNote,
 		},
 		{
 			Name: "KR920", centreKHz: 922_500, Bands: []Band{band(920_000, 922_000, 10, unlimited), band(922_000, 923_000, 14, unlimited)},
-			Listen: Listen{For: 6 * time.Millisecond, ThresholdDBm: -65}, note: powerNote,
+			Dwell: longDwell, Listen: Listen{For: 6 * time.Millisecond, ThresholdDBm: -65, Pause: listenPause}, note: powerNote,
 		},
 		{
 			Name: "IN865", centreKHz: 866_000, Bands: []Band{band(865_000, 867_000, 30, unlimited)},

@@ -38,6 +38,9 @@ type Options struct {
 type ListenBeforeTalk struct {
 	ThresholdDBm int
 	Duration     time.Duration
+	// Pause is the least time between two frames. A timed frame that cannot wait
+	// for it gets radio.ErrLate.
+	Pause time.Duration
 }
 
 func (o Options) withDefaults() Options {
@@ -69,9 +72,8 @@ func Open(ctx context.Context, settings Settings, options Options) (radio.Radio,
 		c.release()
 		return nil, err
 	}
-	opened, err := driver.Open(chip, bus, driver.Options{
-		Log: options.Log, QuietDBm: options.ListenBeforeTalk.ThresholdDBm, QuietFor: options.ListenBeforeTalk.Duration,
-	})
+	rule := options.ListenBeforeTalk
+	opened, err := driver.Open(chip, bus, driver.Options{Log: options.Log, QuietDBm: rule.ThresholdDBm, QuietFor: rule.Duration, Pause: rule.Pause})
 	if err != nil {
 		c.release()
 		return nil, chipProblem(p, err)

@@ -23,6 +23,8 @@ type Options struct {
 	// that is not zero.
 	QuietDBm int
 	QuietFor time.Duration
+	// Pause is the least time from the end of one frame to the next.
+	Pause time.Duration
 }
 
 // A Radio drives a Chip as a radio.Radio. One goroutine owns the chip and runs
@@ -49,6 +51,7 @@ type Radio struct {
 	listening bool
 	arrival   arrival
 	watchdog  watchdog
+	restedAt  mesh.Instant // when the pause after the last frame ends
 }
 
 type state uint8

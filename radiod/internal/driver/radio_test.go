@@ -169,6 +169,22 @@ func TestListenBeforeTalkHearsAnySignal(t *testing.T) {
 	}
 }
 
+func TestFramesKeepTheirPause(t *testing.T) {
+	const pause = 50 * time.Millisecond
+	withRig(t, sx1262, modemFor(sx1262), func(r *rig) {
+		a := r.addWith(chipmodel.Boards()[sx1262], board.Settings{Board: sx1262}, board.ListenBeforeTalk{Pause: pause})
+		first, second := a.send(frame("first")), a.send(frame("second"))
+		if gap := second.Start.Sub(first.End); gap < pause || gap > pause+time.Millisecond {
+			r.Errorf("the gap is %v", gap)
+		}
+		timed := frame("timed")
+		timed.At = second.End.Add(pause + time.Millisecond)
+		timed.At = a.send(timed).End.Add(pause - time.Millisecond)
+		_, err := a.try(timed)
+		r.wantError(err, radio.ErrLate)
+	})
+}
+
 func TestSleepLastsUntilTransmitOrConfigure(t *testing.T) {
 	forEach(t, allBoards, func(r *rig, a, b *node) {
 		for _, wake := range []func(){

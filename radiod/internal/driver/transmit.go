@@ -39,6 +39,9 @@ func (r *Radio) Transmit(ctx context.Context, transmit core.Transmit) (radio.Bur
 		err := r.prepare(ctx, transmit)
 		if err == nil {
 			burst, err = r.send(transmit.Frame)
+			if r.options.Pause > 0 {
+				r.restedAt = max(burst.End, r.now()).Add(r.options.Pause)
+			}
 		}
 		for _, harmless := range []error{nil, radio.ErrBusy, radio.ErrLate, radio.ErrUnacknowledged, radio.ErrClosed, ctx.Err()} {
 			if errors.Is(err, harmless) {
@@ -72,6 +75,11 @@ func (r *Radio) makeReady(size int) error {
 
 // prepare returns at the instant to send, with the frame in the chip.
 func (r *Radio) prepare(ctx context.Context, transmit core.Transmit) error {
+	if transmit.At < r.restedAt {
+		if err := r.listenUntil(ctx, r.restedAt); err != nil {
+			return err
+		}
+	}
 	if r.tooLate(transmit) {
 		return radio.ErrLate
 	}
