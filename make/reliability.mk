@@ -17,14 +17,8 @@ week: ## Simulate a week of churn with each protocol, and look for growth
 wear: ## Measure what each of 101 tree nodes writes in an idle day
 	go test ./sim -run '^TestIdleDayWear$$' -timeout 3h -v -wear-nodes 101 -wear-time 24h
 
-# go test fuzzes one target at a time. A failing input is kept under the package's testdata.
-fuzz: ## Run every fuzz target, one after another [FUZZTIME=5m]
-	@failed=; \
-	for found in $$(grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z0-9_]*' ./* | sed 's|/[^/]*:func |:|' | sort); do \
-		echo "$$found"; \
-		go test "$${found%:*}" -run '^$$' -fuzz "^$${found##*:}\$$" -fuzztime $(FUZZTIME) || failed="$$failed $$found"; \
-	done; \
-	[ -z "$$failed" ] || { echo "failed:$$failed"; exit 1; }
+fuzz: ## Run every fuzz target, one after another [FUZZTIME=5m ONLY=regexp]
+	make/fuzz.sh '$(FUZZTIME)' '$(ONLY)'
 
 race: ## Run the tests under the race detector, which needs a C compiler
 	CGO_ENABLED=1 go test -race -timeout 1h ./...
