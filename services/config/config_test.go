@@ -3,6 +3,7 @@ package config
 import (
 	"flag"
 	"fmt"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -16,10 +17,12 @@ func newFlags() *flag.FlagSet {
 	flags.Float64("duty", 0, "")
 	flags.Duration("tdma-slot", 0, "")
 	flags.Bool("tls", false, "")
+	flags.String("network-key", "", "")
+	flags.String("token-file", "", "a `file` with the token")
 	return flags
 }
 
-var known = []string{"address", "grpc-port", "duty", "tdma-slot", "tls", "board"}
+var known = []string{"address", "grpc-port", "duty", "tdma-slot", "tls", "board", "network-key", "token-file"}
 
 func read(file string, variables map[string]string, args ...string) (string, error) {
 	flags := newFlags()
@@ -66,13 +69,39 @@ func TestFilesAsPeopleTypeThem(t *testing.T) {
 }
 
 func TestTextStaysAsTyped(t *testing.T) {
-	for _, text := range []string{"0x0ABC", "00000001", "1e100000", "0o17", "12345678901234567890123456789012", "c0:d3:f0:0d", "No", "1,5", "unix:/run/a"} {
+	for _, text := range []string{"0x0ABC", "00000001", "1e100000", "0o17", "12345678901234567890123456789012", "c0:d3:f0:0d", "No", "1,5", "unix:/run/a",
+		"::", "fd00::", "[::1]", "[fd00::1]:9090", "~/a", "a#b!c&d"} {
 		if got, err := read("address: "+text, nil); got != "address="+text {
 			t.Errorf("%s became %q, %v", text, got, err)
 		}
 	}
 	if got, _ := read("address: [01, b]", nil); got != "address=01,b" {
 		t.Errorf("a list became %q", got)
+	}
+}
+
+func TestASecretIsNeverDroppedInSilence(t *testing.T) {
+	for _, secret := range []string{"!Tr0ub4dor", "!!Tr0ub4dor", "!Tr0ub4dor and more", "&Tr0ub4dor", "#Tr0ub4dor", "*Tr0ub4dor", "@Tr0ub4dor", "%Tr0ub4dor"} {
+		for _, below := range []string{"", "\nduty: 1\n"} {
+			got, err := read("tls: no\nnetwork-key: "+secret+below, nil)
+			if err == nil || !regexp.MustCompile(`line 2: .*single quotes`).MatchString(err.Error()) || strings.Contains(err.Error(), "Tr0ub4dor") {
+				t.Errorf("%s: got %q, %v; want a refusal that does not show it", secret, got, err)
+			}
+		}
+		if got, err := read("network-key: '"+secret+"'", nil); got != "network-key="+secret {
+			t.Errorf("%s in quotes became %q, %v", secret, got, err)
+		}
+	}
+	got, err := read("network-key: # none yet\nduty: #0.1\naddress: &a !!str 12\ntoken-file: *a", nil)
+	if want := "address=12 token-file=12"; got != want {
+		t.Errorf("got %q, %v; want %q", got, err, want)
+	}
+}
+
+func TestAPathMayStartAtHome(t *testing.T) {
+	t.Setenv("HOME", "/home/me")
+	if got, err := read("token-file: ~/mast.token", nil); got != "token-file=/home/me/mast.token" {
+		t.Errorf("got %q, %v", got, err)
 	}
 }
 
@@ -90,6 +119,9 @@ func TestErrorsNameTheLineAndCause(t *testing.T) {
 		"tls = true":                       `line 1: write "tls: value"`,
 		"tls true":                         `line 1: want one "key: value" a line`,
 		"tls: true\naddress: 'open\nduty:": "larch.yaml, line ",
+		"tls: true\n duty: 1":              "line 2: mapping values are not allowed in this context: indent the key",
+		"tls: true\nduty 1\naddress: 1":    `line 2: could not find expected ':': want one "key: value"`,
+		`address: "C:\Users"`:              "not double ones",
 		"a: &a {a: *a, b: *a}":             "more than 1000 keys",
 	} {
 		if _, err := read(file, nil); err == nil || !strings.Contains(err.Error(), want) {

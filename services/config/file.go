@@ -20,8 +20,10 @@ const (
 )
 
 var (
-	indentation  = regexp.MustCompile(`^[ \t\x{a0}]*`)
-	tightColon   = regexp.MustCompile(`^( *[A-Za-z][\w.-]*:)[\x{a0}]?([^\s:/]|/[^/])`)
+	indentation = regexp.MustCompile(`^[ \t\x{a0}]*`)
+	tightColon  = regexp.MustCompile(`^( *[A-Za-z][\w.-]*:)[\x{a0}]?([^\s:/]|/[^/])`)
+	// YAML takes the brackets of [::1]:9090 for a list, and the end of :: for a key's.
+	bareIPv6     = regexp.MustCompile(`^( *[A-Za-z][\w.-]*: +)(\[[\da-fA-F]*:[\w:.%]+\](?::\d+)?|[\da-fA-F:]*::)(\s+#.*|\s*)$`)
 	assignment   = regexp.MustCompile(`^ *([A-Za-z][\w.-]*) *=`)
 	curlyQuotes  = regexp.MustCompile(`^[“„‘«](.*)[”“’»]$`)
 	keySeparator = strings.NewReplacer("-", "", "_", "", " ", "", ".", "")
@@ -79,19 +81,20 @@ func parse(path string, data []byte, known []string) (*File, error) {
 	for _, name := range known {
 		p.isKnown[fold(name)] = true
 	}
-	decoder := yaml.NewDecoder(strings.NewReader(p.mend(text)))
+	text = p.mend(text)
+	decoder := yaml.NewDecoder(strings.NewReader(text))
 	for len(p.problems) == 0 {
 		var document yaml.Node
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return p.file, nil
 		} else if err != nil {
-			return nil, fmt.Errorf("%s, %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
+			return nil, syntaxError(path, text, err)
 		}
 		for _, root := range document.Content {
 			if root.Kind == yaml.MappingNode {
 				p.mapping("", root)
 			} else if !isEmpty(root) {
-				p.refuse(root.Line, `want one "key: value" a line`)
+				p.refuse(root.Line, oneKeyALine)
 			}
 		}
 	}
@@ -103,14 +106,14 @@ func (p *parser) refuse(line int, format string, args ...any) {
 }
 
 // mend repairs the slips that have one meaning, and keeps the line numbers:
-// tabs, no space after a colon, and a title above the first key.
+// tabs, no space after a colon, IPv6 without quotes, and a title above the first key.
 func (p *parser) mend(text string) string {
 	lines := strings.Split(strings.TrimRight(text, "\x1a"), "\n")
 	atTop := true
 	for i, line := range lines {
 		indent := indentation.FindString(line)
 		line = strings.NewReplacer("\t", "    ", "\u00a0", " ").Replace(indent) + line[len(indent):]
-		lines[i] = tightColon.ReplaceAllString(line, "$1 $2")
+		lines[i] = bareIPv6.ReplaceAllString(tightColon.ReplaceAllString(line, "$1 $2"), "$1'$2'$3")
 		words := strings.Fields(line)
 		if len(words) == 0 || strings.ContainsAny(words[0][:1], "#%") {
 			continue
@@ -136,7 +139,9 @@ func (p *parser) mapping(prefix string, node *yaml.Node) {
 			return
 		}
 		name := prefix + strings.TrimSpace(key.Value)
-		switch {
+		switch mark := swallowed(name, key, value); {
+		case mark != "":
+			p.refuse(key.Line, "%.64s: YAML takes %s: %s", name, mark, quoteIt)
 		case value.Kind == yaml.MappingNode && key.Tag == "!!merge":
 			p.mapping(prefix, value)
 		case value.Kind == yaml.MappingNode:

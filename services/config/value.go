@@ -3,6 +3,8 @@ package config
 import (
 	"flag"
 	"fmt"
+	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"time"
@@ -24,14 +26,19 @@ var (
 )
 
 // Set gives a setting a value as people type it: with a decimal comma, a space
-// before its unit, or "yes" for true. Text settings stay exactly as typed.
+// before its unit, or "yes" for true. Text settings stay exactly as typed, but
+// for the "~/" of a file or folder.
 func Set(flags *flag.FlagSet, name, text string) error {
 	f := flags.Lookup(name)
 	if f == nil {
 		return fmt.Errorf("there is no setting %q", name)
 	}
+	text, err := expandHome(f, text)
+	if err != nil {
+		return err
+	}
 	plain, want := tidy(f.Value, text)
-	err := flags.Set(name, plain)
+	err = flags.Set(name, plain)
 	if err != nil && decimalComma.MatchString(plain) {
 		if thousandsOrDecimal.MatchString(plain) && !strings.HasSuffix(strings.ToLower(plain), "mhz") {
 			return fmt.Errorf("the comma in %q could mark decimals or thousands: write %s or %s",
@@ -44,6 +51,20 @@ func Set(flags *flag.FlagSet, name, text string) error {
 		return fmt.Errorf("%.64q is not %s", text, want)
 	}
 	return err
+}
+
+// expandHome does what no shell does for a configuration file or for --flag=~/x.
+// A setting is a path if its usage calls its value a `file` or a `folder`.
+func expandHome(f *flag.Flag, text string) (string, error) {
+	rest, inHome := strings.CutPrefix(text, "~/")
+	if kind, _ := flag.UnquoteUsage(f); !inHome || kind != "file" && kind != "folder" {
+		return text, nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("write out the ~ of %.64q: %w", text, err)
+	}
+	return filepath.Join(home, rest), nil
 }
 
 // tidy respells text for one of the flag package's own types, and says what
