@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/larchmesh/larch/cmd/larch/internal/display"
+	"github.com/larchmesh/larch/gateway"
 	"github.com/larchmesh/larch/services/textfile"
 )
 
@@ -54,6 +56,30 @@ func explainNodeFlag(cmd *cobra.Command, err error) error {
 		}
 	}
 	return err
+}
+
+// noteAppPort helps whoever gives --port to choose a node, as for "larch up".
+func (r *remote) noteAppPort(port uint32) {
+	const nearby = 20
+	for _, first := range []uint32{gateway.DefaultPort, demoGRPCPort} {
+		if first <= port && port < first+nearby {
+			r.notes.Line("Note: --port %d is a message's application port; to choose a node, give --gateway %d.", port, demoGRPCPort+port-first)
+		}
+	}
+}
+
+// onlyFlags refuses arguments, and names the flag that one was likely meant for.
+func onlyFlags(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	hint := ""
+	for extension, flag := range map[string]string{".yaml": configFlag, ".yml": configFlag, ".json": "scenario"} {
+		if filepath.Ext(args[0]) == extension && cmd.Flags().Lookup(flag) != nil {
+			hint = fmt.Sprintf(": did you mean --%s %s?", flag, args[0])
+		}
+	}
+	return fmt.Errorf("'%s' takes only flags, and %q is none%s", cmd.CommandPath(), args[0], hint)
 }
 
 // takes checks the number of arguments, and shows the usage if it is wrong.

@@ -148,6 +148,8 @@ func TestTheWrongDoorSaysWhereTheRightOneIs(t *testing.T) {
 	u.with("--data", filepath.Dir(mesh.Node(0).DataDir)).want(2, "several nodes.*node-0", "status")
 	u.with("--data", t.TempDir()).want(3, "no node has run in.*larch up", "status")
 	u.want(2, "--gateway 127.0.0.1:9091", "status", "--port", "8081")
+	u.want(0, "to choose a node, give --gateway 9094", "inbox", "--port", "8084")
+	u.want(0, "to choose a node, give --gateway 9091", "send", "broadcast", "hi", "--port", "9091", "--dry-run")
 	u.want(2, "has no command \"ad\", only add", "contacts", "ad")
 	u.want(2, "want 'larch ping NODE'", "ping")
 	u.want(2, "put -- before", "send", "ridge", "-5", "degrees")

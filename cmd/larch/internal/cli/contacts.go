@@ -56,7 +56,7 @@ func newContactsAddCommand() *cobra.Command {
 	talksToNode(cmd, func(ctx context.Context, r *remote, args []string) error {
 		name := args[0]
 		book, address, err := r.resolveNode(ctx, args[1])
-		if err != nil && book != nil && book.Literal(name) != "" {
+		if book != nil && book.Literal(name) != "" && (err != nil || book.Literal(name) == address && book.Literal(args[1]) == "") {
 			return badInput("the name comes first: want 'larch contacts add %q %s'", args[1], name)
 		} else if err != nil {
 			return err

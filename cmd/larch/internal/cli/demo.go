@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"math"
 	"os"
 	"strings"
 
@@ -44,7 +45,7 @@ func newDemoCommand() *cobra.Command {
 			"one message end to end, shows its receipt, and runs until interrupted.\n" +
 			"It reads a configuration file only if --config or LARCH_CONFIG names one.",
 		Example:     "  larch demo\n  larch demo --nodes 8 --protocol flood\n  larch demo --scenario farm.json --data ./farm",
-		Args:        cobra.NoArgs,
+		Args:        onlyFlags,
 		Annotations: map[string]string{ownConfigOnly: "true"},
 		RunE:        func(cmd *cobra.Command, _ []string) error { return d.run(cmd) },
 	}
@@ -147,6 +148,9 @@ func (d *demo) checkPorts(nodes int) error {
 	api := &d.config.Gateway
 	if api.Port == 0 && !d.given("grpc-port") {
 		api.GRPCPort = 0
+	}
+	if last := math.MaxUint16 - nodes + 1; max(api.Port, api.GRPCPort) > last {
+		return fmt.Errorf("port %d is too high: each node takes the next, so the most is %d", max(api.Port, api.GRPCPort), last)
 	}
 	if api.Port != 0 && api.GRPCPort != 0 && max(api.Port-api.GRPCPort, api.GRPCPort-api.Port) < nodes {
 		return fmt.Errorf("--port %d and --grpc-port %d are too close: each node takes the next of both, so they must be %d apart", api.Port, api.GRPCPort, nodes)

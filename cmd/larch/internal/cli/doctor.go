@@ -30,7 +30,7 @@ func newDoctorCommand(options board.Options) *cobra.Command {
 			"Run it as the node's user, while the node is stopped. It never transmits, and leaves\n" +
 			"a radio that is in use alone. It exits with 1 if a check fails.",
 		Example: "  larch doctor --board meshadv-mini\n  larch doctor --config /etc/larch/larch.yaml --json",
-		Args:    cobra.NoArgs,
+		Args:    onlyFlags,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			report := doctorReport{Findings: board.Diagnose(settings, options)}
 			report.OK = !slices.ContainsFunc(report.Findings, func(f board.Finding) bool { return f.Verdict == board.Failed })

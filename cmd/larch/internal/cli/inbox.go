@@ -88,6 +88,7 @@ func (m *mailbox) command(peerFlag string, cmd *cobra.Command) *cobra.Command {
 func (m *mailbox) incoming() bool { return m.filter.GetDirection() == larchv1.Direction_DIRECTION_IN }
 
 func (m *mailbox) run(ctx context.Context, r *remote, _ []string) (err error) {
+	r.noteAppPort(m.filter.GetPort())
 	if m.peer != "" {
 		m.book, m.filter.Peer, err = r.resolve(ctx, m.peer)
 	} else {

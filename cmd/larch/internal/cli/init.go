@@ -41,6 +41,7 @@ type initCommand struct {
 	board                       board.Settings
 	boardFlags                  *flag.FlagSet
 	region, protocol, frequency string
+	path                        string
 	asJSON                      bool
 }
 
@@ -72,6 +73,7 @@ func newInitCommand() *cobra.Command {
 	cmd.Flags().StringVar(&c.region, "region", "", "whose radio rules apply: "+strings.Join(region.Names(), ", "))
 	cmd.Flags().StringVar(&c.protocol, "protocol", protocols.Default, "the mesh protocol: "+strings.Join(protocolNames(), ", "))
 	cmd.Flags().StringVar(&c.frequency, "frequency", "", "the centre `frequency`, as in 869.525MHz (default: the protocol's or the region's)")
+	cmd.Flags().StringVar(&c.path, configFlag, "", "the `file` to write, in place of FILE")
 	cmd.Flags().BoolVar(&c.asJSON, "json", false, "print the file's path and size as JSON")
 	completeWords(cmd, "board", board.Names())
 	completeWords(cmd, "region", region.Names())
@@ -87,6 +89,10 @@ func protocolNames() (names []string) {
 }
 
 func (c *initCommand) run(cmd *cobra.Command, path string) error {
+	if path != "" && c.path != "" {
+		return badInput("give FILE or --config, not both")
+	}
+	path = cmp.Or(path, c.path)
 	values, err := c.values()
 	if err != nil {
 		return badInput("%v", err)

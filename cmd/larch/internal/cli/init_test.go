@@ -48,7 +48,7 @@ func TestInitWritesWhatANodeStartsFrom(t *testing.T) {
 		t.Run(strings.Fields(args)[1], func(t *testing.T) {
 			t.Parallel()
 			path := filepath.Join(t.TempDir(), "new", "larch.yaml")
-			line := append(strings.Fields("init "+args), path)
+			line := append(strings.Fields("init "+args), "--config", path)
 			if code, stdout, stderr := larch(t, "", line...); code != 0 || !strings.Contains(stdout, "larch up --config") {
 				t.Fatalf("exit %d: %s%s", code, stdout, stderr)
 			}
@@ -64,7 +64,7 @@ func TestInitWritesWhatANodeStartsFrom(t *testing.T) {
 				t.Errorf("with every setting in use: %s, want %s", got, want)
 			}
 
-			code, _, stderr := larch(t, "", line...)
+			code, _, stderr := larch(t, "", append(strings.Fields("init "+args), path)...)
 			if kept, _ := os.ReadFile(path); code != exitFailure || !strings.Contains(stderr, "exists already") || string(kept) != string(edited) {
 				t.Errorf("a second run: exit %d, %s", code, stderr)
 			}

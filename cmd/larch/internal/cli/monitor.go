@@ -114,10 +114,14 @@ func (m *monitor) begin(ctx context.Context, r *remote) error {
 	if !r.asJSON && m.path != "-" {
 		r.out.Line(frameColumns, "TIME", "WAY", "BYTES", "AIRTIME", "RSSI", "SNR", "KIND", "SUMMARY")
 	}
-	if m.recent == nil || *m.recent == 0 {
+	replays := m.recent != nil && *m.recent > 0
+	if !replays && len(m.kinds) == 0 {
 		return nil
 	}
 	kept, err := r.ListFrames(ctx, &larchv1.ListFramesRequest{})
+	if m.noteAbsentKinds(r, kept.GetFrames()); !replays {
+		return err
+	}
 	frames := slices.DeleteFunc(slices.Clone(kept.GetFrames()), func(frame *larchv1.Frame) bool { return !m.wants(frame) })
 	for _, frame := range frames[max(0, len(frames)-int(*m.recent)):] {
 		if err := m.show(ctx, r, frame); err != nil {
@@ -128,6 +132,22 @@ func (m *monitor) begin(ctx context.Context, r *remote) error {
 		m.last = all[len(all)-1]
 	}
 	return err
+}
+
+// noteAbsentKinds explains the silence that a mistyped kind would cause. It is
+// no error: the first frame of that kind may be yet to come.
+func (m *monitor) noteAbsentKinds(r *remote, kept []*larchv1.Frame) {
+	var seen []string
+	for _, frame := range kept {
+		seen = append(seen, strings.ToLower(cmp.Or(frame.GetKind(), foreignKind)))
+	}
+	slices.Sort(seen)
+	seen = slices.Compact(seen)
+	for _, kind := range m.kinds {
+		if len(seen) > 0 && !slices.Contains(seen, strings.ToLower(strings.TrimSpace(kind))) {
+			r.notes.Line("Note: no recent frame is of the kind %.40q; their kinds are %s.", kind, strings.Join(seen, ", "))
+		}
+	}
 }
 
 func (m *monitor) wants(frame *larchv1.Frame) bool {

@@ -93,6 +93,10 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.SetVersionTemplate("larch {{.Version}}\n")
+	root.AddCommand(&cobra.Command{
+		Use: "version", Short: "Print the version", Args: onlyFlags,
+		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "larch", root.Version) },
+	})
 	for _, group := range []*cobra.Group{
 		{ID: groupNode, Title: "Run a node:"}, {ID: groupClient, Title: "Talk to a node:"},
 		{ID: groupServices, Title: "Run one service:"}, {ID: groupTools, Title: "Tools:"},

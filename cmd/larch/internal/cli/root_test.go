@@ -29,6 +29,11 @@ func TestFailuresArePrintedOnceWithTheirExitCode(t *testing.T) {
 		{"demo --port 9088", exitUsage, "too close"},
 		{"demo --port 0 --mac polite", exitFailure, "unknown MAC"},
 		{"demo --config absent.yaml", exitUsage, "no configuration file"},
+		{"demo --port 65533", exitUsage, "the most is 65531"},
+		{"demo farm.json", exitUsage, "did you mean --scenario farm.json?"},
+		{"up node.yaml", exitUsage, "did you mean --config node.yaml?"},
+		{"up --ether /tmp/air.sock", exitFailure, "unix:PATH or HOST:PORT"},
+		{"radiod --ether /tmp/air.sock", exitFailure, "unix:PATH or HOST:PORT"},
 		{"up --log-level loud", exitUsage, "want debug"},
 		{"routed --routed somewhere", exitFailure, "unix:PATH or HOST:PORT"},
 		{"routed --name a.b", exitFailure, "letters, digits"},
@@ -41,6 +46,14 @@ func TestFailuresArePrintedOnceWithTheirExitCode(t *testing.T) {
 		code, stdout, stderr := larch(t, "", strings.Fields(c.args)...)
 		if code != c.code || stdout != "" || strings.Count(stderr, c.cause) != 1 {
 			t.Errorf("larch %s: exit %d, %q, %q; want %d and %q once", c.args, code, stdout, stderr, c.code, c.cause)
+		}
+	}
+}
+
+func TestVersionIsACommandAndAFlag(t *testing.T) {
+	for _, word := range []string{"version", "--version"} {
+		if code, stdout, _ := larch(t, "", word); code != 0 || stdout != "larch "+buildVersion()+"\n" {
+			t.Errorf("larch %s: exit %d, %q", word, code, stdout)
 		}
 	}
 }

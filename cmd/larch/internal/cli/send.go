@@ -99,6 +99,7 @@ func (c *sendCommand) fill(ctx context.Context, r *remote, to string, words []st
 	c.request.To = to
 	if c.port != nil {
 		c.request.Port = *c.port
+		r.noteAppPort(*c.port)
 	}
 	if c.deadline != 0 {
 		if c.deadline < time.Second || c.deadline > maxDeadline {

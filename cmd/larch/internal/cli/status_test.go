@@ -62,6 +62,7 @@ func TestMonitorCapturesWhatItShows(t *testing.T) {
 		nodetest.Must(t, err)
 		want += "869525000\t4\t7\t" + hex.EncodeToString(data) + "\n"
 	}
+	u.want(0, `(?i)no recent frame is of the kind "plse"; their kinds are .*pulse`, "monitor", "--kind", "plse,pulse", "--recent", "1", "--count", "1")
 	u.want(2, "exists already", "monitor", "--pcap", path)
 	if piped := u.want(0, "", "monitor", "--recent", "1", "--count", "1", "--pcap", "-"); !strings.HasPrefix(piped, "\xd4\xc3\xb2\xa1") || len(piped) != 24+16+int(piped[32]) {
 		t.Errorf("a pipe got %q", piped)

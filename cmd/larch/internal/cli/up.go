@@ -72,7 +72,7 @@ func newBusCommand() *cobra.Command {
 func runsNode(cmd *cobra.Command, bind func(*node.Config, *flag.FlagSet), run func(context.Context, node.Config) error) *cobra.Command {
 	config, logs := &node.Config{Version: buildVersion()}, &logging{}
 	declare(cmd, func(flags *flag.FlagSet) { bind(config, flags) }, logs.Bind)
-	cmd.Args = cobra.NoArgs
+	cmd.Args = onlyFlags
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if config.Log, err = logs.open(cmd); err != nil {
 			return err

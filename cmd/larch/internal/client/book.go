@@ -92,11 +92,17 @@ func (b *Book) Literal(text string) string {
 // Named returns the addresses of the contacts with that name, in any letter case.
 func (b *Book) Named(name string) (addresses []string) {
 	for _, contact := range b.Contacts {
-		if strings.EqualFold(norm.NFC.String(contact.GetName()), norm.NFC.String(strings.TrimSpace(name))) {
+		if strings.EqualFold(asTyped(contact.GetName()), asTyped(name)) {
 			addresses = append(addresses, contact.GetAddress())
 		}
 	}
 	return addresses
+}
+
+// asTyped undoes what a phone or a spreadsheet does to a name and a keyboard
+// cannot: no-break spaces, curly apostrophes and accents apart from their letters.
+func asTyped(name string) string {
+	return norm.NFC.String(strings.ReplaceAll(strings.Join(strings.Fields(name), " "), "’", "'"))
 }
 
 // Resolve returns the destination that a text means. A full address wins, then

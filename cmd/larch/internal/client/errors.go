@@ -51,10 +51,11 @@ func Errorf(kind Kind, format string, args ...any) error {
 	return &Error{kind, fmt.Sprintf(format, args...)}
 }
 
-// flagOfField names a request's fields as the command line does. Those that
-// are arguments need no name.
+// flagOfField names a request's fields as the command line does. A field with
+// no name here is one whose refusals show the value.
 var flagOfField = map[string]string{
-	"to": "", "id": "", "peer": "", "name": "", "text": "", "data": "", "csv": "", "member": "", "secret": "", "address": "",
+	"to": "", "id": "", "peer": "", "csv": "", "member": "", "address": "",
+	"name": "the name", "secret": "the secret", "text": "the text", "data": "the file",
 	"idempotency_key": "--key", "hop_limit": "--hop-limit", "port": "--port", "deadline": "--deadline", "cursor": "--cursor",
 	"readings": "--reading", "readings.expires_in": "--expires", "frequency_hz": "--frequency", "bandwidth_hz": "--bandwidth",
 	"spreading_factor": "--spreading-factor", "coding_rate": "--coding-rate", "preamble": "--preamble", "power_dbm": "--power",

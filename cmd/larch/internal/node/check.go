@@ -15,7 +15,7 @@ func (c *Config) check() error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(c.checkOwnBus(), c.Fleet.Check(), c.Syncd.Check(daemon.Env{Protocol: protocol, MACs: macs.All()}, c.Fleet.On()), c.checkRadio())
+	return cmp.Or(c.checkOwnBus(), c.Fleet.Check(), c.Syncd.Check(daemon.Env{Protocol: protocol, MACs: macs.All()}, c.Fleet.On()), c.checkRadio(), c.checkEther())
 }
 
 func (c *Config) checkRadio() error {
@@ -23,6 +23,14 @@ func (c *Config) checkRadio() error {
 		return nil
 	}
 	return errors.New(`no radio is chosen: give --board and --region for a real one, or --ether ADDRESS for virtual air. "larch init" writes a configuration, and "larch demo" needs none`)
+}
+
+// checkEther spares a node from waiting for ever for air that cannot exist.
+func (c *Config) checkEther() error {
+	if address := cmp.Or(c.Radiod.Ether, c.Gateway.Ether); address != "" {
+		return CheckAddress("ether", address)
+	}
+	return nil
 }
 
 func (c *Config) checkOwnBus() error {
