@@ -169,3 +169,11 @@ func TestDirectoryStream(t *testing.T) {
 	r.output(core.Output{Directory: slices.Repeat([]*larchv1.DirectoryInput{{}}, 100_000)})
 	eventually(t, "a fourth stream", func() bool { return words() == "up word up word up up " })
 }
+
+func TestAStoppedRoutedNoLongerListens(t *testing.T) {
+	r := running(t)
+	r.stop()
+	if left := r.env.Bus.NATS().NumSubscriptions(); left != 0 {
+		t.Errorf("%d subscriptions outlive Run", left)
+	}
+}

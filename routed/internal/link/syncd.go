@@ -146,10 +146,23 @@ func (f *flight) lose(at time.Time, reason string) {
 
 // Run makes the calls, in order, until ctx ends.
 func (s *Syncd) Run(ctx context.Context) error {
-	if err := s.subscribe(ctx); err != nil {
+	stopHearing, err := bus.Listen(s.bus, "syncd", "heard", func(_ context.Context, heard *larchv1.HeardFrame) {
+		deliver(ctx, s.events, convert.HeardFromProto(heard))
+	})
+	if err != nil {
 		return err
 	}
-	ctx = untraced(ctx)
+	defer stopHearing()
+	stopReports, err := bus.Listen(s.bus, "syncd", "report", func(_ context.Context, report *larchv1.FrameReport) { s.takeReport(ctx, report) })
+	if err != nil {
+		return err
+	}
+	defer stopReports()
+	s.work(untraced(ctx))
+	return nil
+}
+
+func (s *Syncd) work(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for ctx.Err() == nil {
@@ -169,28 +182,19 @@ func (s *Syncd) Run(ctx context.Context) error {
 		case <-s.nudge:
 		}
 	}
-	return nil
 }
 
-func (s *Syncd) subscribe(ctx context.Context) error {
-	err := bus.Subscribe(s.bus, "syncd", "heard", func(_ context.Context, heard *larchv1.HeardFrame) {
-		deliver(ctx, s.events, convert.HeardFromProto(heard))
-	})
-	if err != nil {
-		return err
+func (s *Syncd) takeReport(ctx context.Context, p *larchv1.FrameReport) {
+	report := convert.ReportFromProto(p)
+	s.mu.Lock()
+	awaited := p.GetSession() == s.session && s.frames[report.ID] != nil
+	if awaited && report.Fate != core.FateDeferred {
+		delete(s.frames, report.ID)
 	}
-	return bus.Subscribe(s.bus, "syncd", "report", func(_ context.Context, p *larchv1.FrameReport) {
-		report := convert.ReportFromProto(p)
-		s.mu.Lock()
-		awaited := p.GetSession() == s.session && s.frames[report.ID] != nil
-		if awaited && report.Fate != core.FateDeferred {
-			delete(s.frames, report.ID)
-		}
-		s.mu.Unlock()
-		if awaited {
-			deliver(ctx, s.events, report)
-		}
-	})
+	s.mu.Unlock()
+	if awaited {
+		deliver(ctx, s.events, report)
+	}
 }
 
 // attach polls syncd, and settles the frames that will get no report from it.
