@@ -4,16 +4,19 @@
 package bus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/url"
 	"regexp"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/larchmesh/larch/services/telemetry"
@@ -60,6 +63,9 @@ type Conn struct {
 	config Config
 	nats   *nats.Conn
 	open   gate
+	// lost ends, with the cause, when the NATS client gives up a connection.
+	lost context.Context
+	lose context.CancelCauseFunc
 }
 
 // A gate lets handlers run until it is shut.
@@ -84,19 +90,40 @@ func (g *gate) shut() {
 }
 
 // Connect joins the bus. It does not wait for a server that is not up yet, and
-// reconnects for ever.
+// reconnects for ever, but for the case that Supervise covers.
 func Connect(config Config) (*Conn, error) {
 	if err := CheckNodeName(config.Node); err != nil {
 		return nil, err
 	}
-	conn, err := dial(config, nats.Token(config.Secret))
-	if err != nil {
+	c := &Conn{config: config}
+	c.lost, c.lose = context.WithCancelCause(context.Background())
+	var err error
+	if c.nats, err = c.dial(nats.Token(config.Secret)); err != nil {
 		return nil, err
 	}
-	return &Conn{config: config, nats: conn}, nil
+	return c, nil
 }
 
-func dial(config Config, options ...nats.Option) (*nats.Conn, error) {
+// Supervise runs a service, and stops it with an error if this connection, or one
+// from JoinFleet, is closed for good. The NATS client does that on any error from
+// the server that it does not know, and the service would stay deaf until restarted.
+func (c *Conn) Supervise(ctx context.Context, run func(context.Context) error) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	defer context.AfterFunc(c.lost, stop)()
+	return errors.Join(run(ctx), context.Cause(c.lost))
+}
+
+func (c *Conn) dial(options ...nats.Option) (*nats.Conn, error) {
+	config := c.config
+	warnings := rate.NewLimiter(rate.Every(warningInterval), warningBurst)
+	warn := func(text string, err error) {
+		if warnings.Allow() {
+			config.Log.Warn(text, "error", err)
+		}
+	}
+	// A bus that refuses the secret is asked again four times a second.
+	refused := &rate.Sometimes{Interval: warningInterval}
 	options = append(options,
 		nats.Name(config.Node+" "+config.Service),
 		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
@@ -105,17 +132,36 @@ func dial(config Config, options ...nats.Option) (*nats.Conn, error) {
 		nats.ReconnectBufSize(-1),
 		// By default a frozen bus would block Publish, and its caller's loop, for a minute.
 		nats.FlusherTimeout(pingInterval), nats.ReconnectOnFlusherError(),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { config.Log.Warn("bus error", "error", err) }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			if !errors.Is(err, nats.ErrAuthorization) {
+				warn("bus error", err)
+			}
+		}),
+		// Only this handler is told of a refusal before the first connection.
+		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
+			if errors.Is(err, nats.ErrAuthorization) {
+				refused.Do(func() {
+					config.Log.Warn("the bus refuses this service: give both the same --secret-file, or check the credentials in --nats-url")
+				})
+			}
+		}),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
 			if err != nil {
-				config.Log.Warn("lost the bus; reconnecting", "error", err)
+				warn("lost the bus; reconnecting", err)
 			}
+		}),
+		nats.NoCallbacksAfterClientClose(), nats.ClosedHandler(func(conn *nats.Conn) {
+			c.lose(fmt.Errorf("the bus closed its connection for good, so this must start again: %w", cmp.Or(conn.LastError(), nats.ErrConnectionClosed)))
 		}),
 	)
 	if config.Server != nil {
 		options = append(options, nats.InProcessServer(config.Server.nats))
 	}
 	conn, err := nats.Connect(config.URL, options...)
+	if _, malformed := errors.AsType[*url.Error](err); malformed {
+		// The error would repeat the URL, and with it a password.
+		return nil, errors.New("connect to the bus: want a URL such as nats://HOST:4222, with any signs in a password percent-encoded")
+	}
 	if err != nil {
 		return nil, fmt.Errorf("connect to the bus: %w", err)
 	}

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
@@ -89,11 +91,21 @@ func TestSubscriptionsOutlastTheServerAndOldEventsDoNot(t *testing.T) {
 	}
 }
 
-func TestWrongSecretIsNotLetIn(t *testing.T) {
+func TestWrongSecretIsReportedOnceAndTriedAgain(t *testing.T) {
 	t.Parallel()
-	if join(t, serve(t, "127.0.0.1:0").URL(), "n", "wrong").Connected() {
-		t.Error("connected")
+	strict, log := serve(t, "127.0.0.1:0"), &logText{}
+	address := strings.TrimPrefix(strict.URL(), "nats://")
+	conn := must(Connect(Config{URL: strict.URL(), Node: "n", Secret: "other", Log: slog.New(slog.NewTextHandler(log, nil))}))
+	defer conn.Close()
+	eventually(t, "several refusals", func() bool { return conn.NATS().Stats().Reconnects > 3 && log.has("--secret-file") })
+	log.mu.Lock()
+	if text := log.text.String(); conn.Connected() || strings.Count(text, "\n") != 1 {
+		t.Errorf("connected is %v, and the log has:\n%s", conn.Connected(), text)
 	}
+	log.mu.Unlock()
+	strict.Close()
+	defer must(StartServer(ServerConfig{Listen: address, Secret: "other", Log: quiet})).Close()
+	eventually(t, "the bus", conn.Connected)
 }
 
 func TestTakenPortIsReported(t *testing.T) {
@@ -109,5 +121,50 @@ func TestNodeNameIsOneToken(t *testing.T) {
 		if _, err := Connect(Config{Node: name}); err == nil {
 			t.Errorf("%q was accepted", name)
 		}
+	}
+}
+
+func TestAConnectionClosedForGoodStopsItsService(t *testing.T) {
+	t.Parallel()
+	for _, which := range []string{"own", "fleet"} {
+		t.Run(which, func(t *testing.T) {
+			_, uplink := startCentre(t, func(*server.Options) {})
+			leaf, _ := startLeaf(t, uplink)
+			own, fleet := joinFleet(t, leaf, "right")
+			conn := map[string]*nats.Conn{"own": own.NATS(), "fleet": fleet}[which]
+			eventually(t, "the bus", conn.IsConnected)
+			ctx, cancel := context.WithTimeout(t.Context(), patience)
+			defer cancel()
+			err := own.Supervise(ctx, func(ctx context.Context) error {
+				must(0, conn.Publish(strings.Repeat("x", 2*server.MAX_CONTROL_LINE_SIZE), nil))
+				<-ctx.Done()
+				return nil
+			})
+			if err == nil || ctx.Err() != nil || !strings.Contains(strings.ToLower(err.Error()), "control line") {
+				t.Errorf("got %v", err)
+			}
+		})
+	}
+}
+
+func TestAServiceMayLeaveTheFleet(t *testing.T) {
+	t.Parallel()
+	_, uplink := startCentre(t, func(*server.Options) {})
+	leaf, _ := startLeaf(t, uplink)
+	own, fleet := joinFleet(t, leaf, "right")
+	err := own.Supervise(t.Context(), func(context.Context) error {
+		fleet.Close()
+		first(t, own, "still here", follow(t, own))
+		return nil
+	})
+	if err != nil {
+		t.Error(err)
+	}
+}
+
+func TestAMalformedURLIsNotRepeated(t *testing.T) {
+	_, err := Connect(Config{URL: "nats://user:hunter2/x@127.0.0.1:1", Node: "n", Log: quiet})
+	if err == nil || strings.Contains(err.Error(), "hunter2") {
+		t.Errorf("got %v", err)
 	}
 }

@@ -32,7 +32,7 @@ func (c *Conn) JoinFleet() (*nats.Conn, error) {
 		return nil, errors.New("the node is in no fleet: give --fleet-url")
 	}
 	// With no token, a bus that has no uplink refuses it.
-	return dial(c.config, nats.UserInfo(fleetUser, c.config.Secret), nats.NoEcho(), nats.CustomInboxPrefix(FleetSubject(c.config.Node, "inbox")))
+	return c.dial(nats.UserInfo(fleetUser, c.config.Secret), nats.NoEcho(), nats.CustomInboxPrefix(FleetSubject(c.config.Node, "inbox")))
 }
 
 // FleetSubject returns a subject at the centre. All of a gateway's start alike, so

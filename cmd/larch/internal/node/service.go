@@ -105,7 +105,7 @@ func (c *Config) serve(ctx context.Context, env daemon.Env, embedded *bus.Server
 	if embedded == nil && !env.Bus.Connected() {
 		env.Log.Info("waiting for the bus: 'larch bus' runs one")
 	}
-	if err := c.run(ctx, env, service); err != nil {
+	if err := env.Bus.Supervise(ctx, func(ctx context.Context) error { return c.run(ctx, env, service) }); err != nil {
 		return fmt.Errorf("%s: %w", service, err)
 	}
 	return nil
