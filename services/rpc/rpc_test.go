@@ -7,12 +7,18 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
+	"unicode/utf8"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/test/bufconn"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/larchmesh/larch/mesh/core"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
@@ -109,5 +115,59 @@ func TestSocketIsPrivateAndReplacesOnlyADeadOne(t *testing.T) {
 	must(Listen(unixPrefix + path)).Close()
 	if _, err := Listen(unixPrefix + folder + strings.Repeat("/x", 60)); err == nil || !strings.Contains(err.Error(), "shorter") {
 		t.Errorf("a long path: %v", err)
+	}
+}
+
+func TestASilentConnectionDoesNotHoldUpAStop(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		listener := bufconn.Listen(1 << 10)
+		ctx, cancel := context.WithCancel(t.Context())
+		done := make(chan error)
+		go func() { done <- NewServer(Config{}).Run(ctx, listener) }()
+		defer must(listener.Dial()).Close()
+		synctest.Wait()
+		began := time.Now()
+		cancel()
+		if err := <-done; err != nil || time.Since(began) > stopGrace {
+			t.Errorf("Run returned %v after %s of simulated time", err, time.Since(began))
+		}
+	})
+}
+
+func TestAStrangerIsRefusedBeforeItsRequestIsRead(t *testing.T) {
+	conn, _ := connect(t, "wrong")
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	unsent := must(conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true}, larchv1.RadioService_GetRadio_FullMethodName))
+	if err := unsent.RecvMsg(&larchv1.Radio{}); status.Code(err) != codes.Unauthenticated {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestMetadataIsBounded(t *testing.T) {
+	conn, _ := connect(t, "right")
+	ctx := metadata.AppendToOutgoingContext(t.Context(), "padding", strings.Repeat("x", MaxHeaderBytes))
+	if _, err := grpc_health_v1.NewHealthClient(conn).Check(ctx, &grpc_health_v1.HealthCheckRequest{}); err == nil {
+		t.Error("oversized metadata was accepted")
+	}
+}
+
+func TestAStatusFitsInHeaders(t *testing.T) {
+	readings := func(count int) error {
+		values := make([]*larchv1.Reading, count)
+		for i := range values {
+			values[i] = &larchv1.Reading{}
+		}
+		return Validate(&larchv1.SendMessageRequest{Body: &larchv1.SendMessageRequest_Readings{Readings: &larchv1.Readings{Values: values}}})
+	}
+	for name, err := range map[string]error{
+		"many faults": readings(1000), "a huge request": readings(10_000),
+		"a long reason": Status(core.Refuse(core.Invalid, "to", "%s", strings.Repeat("€", 10_000))),
+		"not UTF-8":     Status(core.Refuse(core.Invalid, "\xff", "%s", "\xfe")),
+	} {
+		problem := status.Convert(err)
+		if size := proto.Size(problem.Proto()); problem.Code() != codes.InvalidArgument || size > 3<<10 || len(problem.Details()) != 1 || !utf8.ValidString(problem.Message()) {
+			t.Errorf("%s: %d bytes with %d details: %.200v", name, size, len(problem.Details()), err)
+		}
 	}
 }

@@ -31,7 +31,11 @@ import (
 const (
 	// MaxRequestBytes bounds every request.
 	MaxRequestBytes = 512 << 10
-	maxStreams      = 1024
+	// MaxHeaderBytes bounds a request's metadata, which gRPC would let be 16 MiB.
+	MaxHeaderBytes = 32 << 10
+	// HandshakeTimeout is how long a new connection may stay silent.
+	HandshakeTimeout = 10 * time.Second
+	maxStreams       = 1024
 	// callWorkers keep their stacks, which a new goroutine must grow for each call.
 	// Calls beyond them still get one.
 	callWorkers = 16
@@ -54,11 +58,15 @@ type Config struct {
 	Secret    string
 	Log       *slog.Logger
 	Telemetry telemetry.Telemetry
+	// Admit, if set, may refuse a unary call before its request is read, which is
+	// earlier than an interceptor can. done is called when the call has been handled.
+	Admit func(ctx context.Context, method string) (done func(), err error)
 }
 
 // A Server is a gRPC server with health and reflection. It starts as SERVING.
 type Server struct {
 	*grpc.Server
+	config Config
 	health *health.Server
 }
 
@@ -66,6 +74,7 @@ type Server struct {
 func NewServer(config Config, options ...grpc.ServerOption) *Server {
 	options = append([]grpc.ServerOption{
 		grpc.MaxRecvMsgSize(MaxRequestBytes), grpc.MaxConcurrentStreams(maxStreams), grpc.NumStreamWorkers(callWorkers),
+		grpc.MaxHeaderListSize(MaxHeaderBytes), grpc.ConnectionTimeout(HandshakeTimeout),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connectionWindow),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 	}, options...)
@@ -74,10 +83,22 @@ func NewServer(config Config, options ...grpc.ServerOption) *Server {
 	if config.Telemetry.Tracing() {
 		options = append(options, grpc.StatsHandler(config.serverTracer()))
 	}
-	s := &Server{Server: grpc.NewServer(options...), health: health.NewServer()}
-	grpc_health_v1.RegisterHealthServer(s.Server, s.health)
+	s := &Server{Server: grpc.NewServer(options...), config: config, health: health.NewServer()}
+	grpc_health_v1.RegisterHealthServer(s, s.health)
 	reflection.Register(s.Server)
 	return s
+}
+
+// RegisterService serves a service. A caller without the secret is refused before
+// its request is read, or it could fill the memory with requests that never end.
+func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	guarded := *service
+	guarded.Methods = nil
+	for _, method := range service.Methods {
+		method.Handler = s.config.admitting("/"+service.ServiceName+"/"+method.MethodName, method.Handler)
+		guarded.Methods = append(guarded.Methods, method)
+	}
+	s.Server.RegisterService(&guarded, implementation)
 }
 
 // SetServing sets what health checks answer.
@@ -91,21 +112,40 @@ func (s *Server) SetServing(serving bool) {
 
 // Run serves until ctx ends, and then returns nil.
 func (s *Server) Run(ctx context.Context, listener net.Listener) error {
+	patience, hangUp := context.WithCancel(context.Background())
+	stop := func() { hangUp(); s.Stop() }
+	defer hangUp()
 	served := make(chan error, 1)
-	go func() { served <- s.Serve(listener) }()
+	go func() { served <- s.Serve(impatientListener{listener, patience}) }()
 	select {
 	case err := <-served:
-		s.Stop()
+		stop()
 		return err
 	case <-ctx.Done():
 	}
-	impatience := time.AfterFunc(stopGrace, s.Stop)
+	impatience := time.AfterFunc(stopGrace, stop)
 	defer impatience.Stop()
 	s.GracefulStop()
 	if err := <-served; !errors.Is(err, grpc.ErrServerStopped) { // stopped before it began
 		return err
 	}
 	return nil
+}
+
+// An impatientListener closes its newest connections when patience ends. Even
+// gRPC's Stop waits for one that has not finished its handshake.
+type impatientListener struct {
+	net.Listener
+	patience context.Context
+}
+
+func (l impatientListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err == nil {
+		forget := context.AfterFunc(l.patience, func() { _ = conn.Close() })
+		time.AfterFunc(HandshakeTimeout, func() { forget() })
+	}
+	return conn, err
 }
 
 // Listen opens "unix:PATH" or "HOST:PORT". A socket is for its owner only, and
@@ -153,7 +193,24 @@ func (c Config) authorize(ctx context.Context, method string) error {
 	return status.Error(codes.Unauthenticated, "wrong or missing secret: the services of a node must share one secret file")
 }
 
+func (c Config) admitting(method string, handle grpc.MethodHandler) grpc.MethodHandler {
+	return func(service any, ctx context.Context, receive func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's order of arguments
+		if err := c.authorize(ctx, method); err != nil {
+			return nil, err
+		}
+		if c.Admit != nil {
+			done, err := c.Admit(ctx, method)
+			if err != nil {
+				return nil, err
+			}
+			defer done()
+		}
+		return handle(service, ctx, receive, intercept)
+	}
+}
+
 func (c Config) guardUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	// Again, for a service that was registered on the embedded server.
 	if err := c.authorize(ctx, info.FullMethod); err != nil {
 		return nil, err
 	}
