@@ -10,13 +10,16 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/status"
 
 	"github.com/larchmesh/larch/gateway/internal/access"
@@ -154,6 +157,14 @@ func TestRevokingEndsStreams(t *testing.T) {
 	_, err = stream.Header()
 	must(t, err)
 
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	reflection, err := grpc_reflection_v1.NewServerReflectionClient(f.dial()).ServerReflectionInfo(as(ctx, reader))
+	must(t, err)
+	must(t, reflection.Send(&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}}))
+	_, err = reflection.Recv()
+	must(t, err)
+
 	must(t, TokensIn(f.env.DataDir).Revoke("reader"))
 	f.do("GET", "/v1/node", "", "Authorization", "Bearer "+reader).want(t, 401, "revoked")
 	if next("event: error"); !strings.Contains(next("data: "), "revoked") {
@@ -161,15 +172,20 @@ func TestRevokingEndsStreams(t *testing.T) {
 	}
 	_, err = stream.Recv()
 	wantCode(t, err, codes.Unauthenticated)
+	_, err = reflection.Recv()
+	wantCode(t, err, codes.Canceled)
 }
 
 func TestDamagedTokensLetNobodyIn(t *testing.T) {
 	t.Parallel()
 	f := start(t, "--require-token")
 	admin, _ := f.tokens()
-	f.do("GET", "/v1/node", "", "Authorization", "Bearer "+admin).want(t, 200)
+	next := f.follow("/v1/events", "Authorization", "Bearer "+admin)
 	must(t, os.WriteFile(filepath.Join(f.env.DataDir, "tokens.json"), []byte("{"), 0o600))
 	f.do("GET", "/v1/node", "", "Authorization", "Bearer "+admin).want(t, 503, "cannot read its tokens")
+	if cause := next("data: "); !strings.Contains(cause, "cannot read its tokens") {
+		t.Errorf("the stream ended with %s", cause)
+	}
 }
 
 func TestABrowserSignsInWithACookie(t *testing.T) {
@@ -178,9 +194,14 @@ func TestABrowserSignsInWithACookie(t *testing.T) {
 	admin, _ := f.tokens()
 	f.do("GET", "/v1/session", "").want(t, 401)
 	f.do("POST", "/v1/session", `{"token": "wrong"}`).want(t, 401)
+	f.do("POST", "/v1/session", strings.Repeat(" ", 5000)).want(t, 413, "4096 bytes")
+	proxied := f.do("POST", "/v1/session", `{"token": "`+admin+`"}`, "Host", "mast.example", "Origin", "https://mast.example").want(t, 200)
+	if cookie := proxied.header.Get("Set-Cookie"); !strings.Contains(cookie, "; Secure") {
+		t.Errorf("behind a proxy with TLS: %s", cookie)
+	}
 	signedIn := f.do("POST", "/v1/session", `{"token": "`+admin+`"}`).want(t, 200, `"tokenName": "admin"`, `"readOnly": false`)
 	cookie, err := http.ParseSetCookie(signedIn.header.Get("Set-Cookie"))
-	if err != nil || !cookie.HttpOnly || cookie.SameSite != http.SameSiteStrictMode {
+	if err != nil || !cookie.HttpOnly || cookie.Secure || cookie.SameSite != http.SameSiteStrictMode {
 		t.Fatalf("cookie %v, %v", cookie, err)
 	}
 	jar := cookie.Name + "=" + cookie.Value
@@ -207,6 +228,18 @@ func TestWrongTokensAreLimited(t *testing.T) {
 		t.Errorf("%d guesses were answered, want about 10", guesses)
 	}
 	f.do("GET", "/v1/node", "", "Authorization", "Bearer "+admin).want(t, 200)
+}
+
+func TestARevokedTokenDoesNotKeepOutItsReplacement(t *testing.T) {
+	t.Parallel()
+	f := start(t, "--require-token")
+	admin, reader := f.tokens()
+	f.do("GET", "/v1/contacts", "", "Authorization", "Bearer "+reader).want(t, 200)
+	must(t, TokensIn(f.env.DataDir).Revoke("reader"))
+	for range 20 {
+		f.do("GET", "/v1/contacts", "", "Authorization", "Bearer "+reader).want(t, 401)
+	}
+	f.do("GET", "/v1/contacts", "", "Authorization", "Bearer "+admin).want(t, 200)
 }
 
 func TestRatesAndFollowersAreLimited(t *testing.T) {
@@ -246,4 +279,50 @@ func TestTLSOnBothPorts(t *testing.T) {
 	must(t, err)
 	_, err = larchv1.NewNodeServiceClient(f.dial()).GetNode(t.Context(), &larchv1.GetNodeRequest{})
 	wantCode(t, err, codes.Unavailable)
+}
+
+func TestAStrangerCannotHoldCallsOpen(t *testing.T) {
+	t.Parallel()
+	conn := start(t, "--require-token").dial()
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	withoutRequest := func(method string) error {
+		call, err := conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true}, method)
+		must(t, err)
+		return call.RecvMsg(&larchv1.Message{})
+	}
+	wantCode(t, withoutRequest(larchv1.MessageService_SendMessage_FullMethodName), codes.Unauthenticated)
+
+	health := grpc_health_v1.NewHealthClient(conn)
+	for range 100 {
+		_, err := health.Check(ctx, &grpc_health_v1.HealthCheckRequest{})
+		must(t, err)
+	}
+	for range 32 {
+		watch, err := health.Watch(ctx, &grpc_health_v1.HealthCheckRequest{})
+		must(t, err)
+		_, err = watch.Recv()
+		must(t, err)
+	}
+	wantCode(t, withoutRequest(grpc_health_v1.Health_Check_FullMethodName), codes.ResourceExhausted)
+	wantCode(t, withoutRequest(grpc_health_v1.Health_Watch_FullMethodName), codes.ResourceExhausted)
+}
+
+func TestHeadersChangeNeitherMethodNorCaller(t *testing.T) {
+	t.Parallel()
+	f := start(t, "--require-token")
+	admin, reader := f.tokens()
+	form := []string{"Content-Type", "application/x-www-form-urlencoded"}
+	f.do("PUT", "/v1/contacts/c0d3f00d", `{"name": "Ridge"}`, "Authorization", "Bearer "+admin).want(t, 200)
+	f.do("POST", "/v1/estimate", hello, append(form, "Authorization", "Bearer "+reader, "X-HTTP-Method-Override", "DELETE")...).want(t, 200)
+	f.do("POST", "/v1/contacts/c0d3f00d", "", append(form, "Authorization", "Bearer "+admin, "X-HTTP-Method-Override", "DELETE")...).want(t, 405)
+	f.do("POST", "/v1/events", "", append(form, "Authorization", "Bearer "+admin)...).want(t, 405)
+	f.do("POST", "/v1/messages", hello, "Grpc-Metadata-Authorization", "Bearer "+admin).want(t, 401)
+	code := 0
+	for i := 0; i < 100 && code != http.StatusTooManyRequests; i++ {
+		code = f.do("GET", "/v1/node", "", "Authorization", "Bearer guess", "X-Forwarded-For", "192.0.2."+strconv.Itoa(i)).code
+	}
+	if code != http.StatusTooManyRequests {
+		t.Error("X-Forwarded-For lifts the limit on wrong tokens")
+	}
 }

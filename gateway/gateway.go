@@ -20,15 +20,13 @@ import (
 
 	"github.com/larchmesh/larch/gateway/internal/access"
 	"github.com/larchmesh/larch/gateway/internal/api"
+	"github.com/larchmesh/larch/gateway/internal/rest"
 	"github.com/larchmesh/larch/services/daemon"
 	"github.com/larchmesh/larch/services/rpc"
 )
 
 const (
-	maxHeaderBytes = 32 << 10
-	headerTimeout  = 10 * time.Second
-	bodyTimeout    = 30 * time.Second
-	idleTimeout    = 2 * time.Minute
+	idleTimeout = 2 * time.Minute
 	// answerTimeout outlasts a traceroute on the slowest modem. Streams renew it.
 	answerTimeout = 30 * time.Minute
 	stopGrace     = 500 * time.Millisecond
@@ -113,25 +111,26 @@ func (s *server) onStop(closer func() error) { s.closers = append(s.closers, clo
 
 func (s *server) serveGRPC(ports *ports) {
 	options := append([]grpc.ServerOption{
-		grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(headerTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionIdle: idleTimeout}),
-		grpc.ChainUnaryInterceptor(s.keepCallTrace),
-	}, s.guard.Interceptors(s.api)...)
+		grpc.ChainUnaryInterceptor(s.recoverUnary, s.keepCallTrace),
+		grpc.ChainStreamInterceptor(s.recoverStream, s.guard.Streams(s.api)),
+	}, api.Timeouts()...)
 	if ports.tls != nil {
 		options = append(options, grpc.Creds(credentials.NewTLS(ports.tls)))
 	}
-	server := rpc.NewServer(rpc.Config{Log: s.env.Log, Telemetry: s.env.Telemetry}, options...)
+	server := rpc.NewServer(rpc.Config{Log: s.env.Log, Telemetry: s.env.Telemetry, Admit: s.guard.Unary(s.api)}, options...)
 	s.api.Register(server)
 	s.tasks.Go(func() error { return server.Run(s.ctx, ports.grpc) })
 }
 
 func (s *server) serveHTTP(ports *ports) {
+	requests, endRequests := context.WithCancelCause(context.Background())
 	server := &http.Server{
 		Handler: s.traced(http.HandlerFunc(s.route)), TLSConfig: ports.tls.Clone(),
-		MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: headerTimeout, WriteTimeout: answerTimeout, IdleTimeout: idleTimeout,
+		MaxHeaderBytes: rpc.MaxHeaderBytes, ReadHeaderTimeout: rpc.HandshakeTimeout, WriteTimeout: answerTimeout, IdleTimeout: idleTimeout,
 		// Any stranger can cause these, with a failed handshake.
 		ErrorLog:    slog.NewLogLogger(s.env.Log.Handler(), slog.LevelDebug),
-		BaseContext: func(net.Listener) context.Context { return s.ctx },
+		BaseContext: func(net.Listener) context.Context { return requests },
 	}
 	s.tasks.Go(func() (err error) {
 		if ports.tls != nil {
@@ -146,6 +145,7 @@ func (s *server) serveHTTP(ports *ports) {
 	})
 	s.tasks.Go(func() error {
 		<-s.ctx.Done()
+		endRequests(rest.ErrStopping)
 		grace, cancel := context.WithTimeout(context.Background(), stopGrace)
 		defer cancel()
 		if server.Shutdown(grace) != nil {

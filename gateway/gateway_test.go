@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -16,6 +17,7 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/larchmesh/larch/gateway/internal/api"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 )
 
@@ -98,6 +100,8 @@ func TestRequestsAsCurlSendsThem(t *testing.T) {
 	f.do("GET", "/v1/messages?pageSize=&pageToken=", "").want(t, 200, `"nextPageToken": ""`, "hello")
 	f.do("GET", "/v1/contacts", "").want(t, 200, `"contacts": []`)
 	f.do("GET", "/openapi.json", "").want(t, 200, `"/v1/messages"`)
+	f.do("GET", "/v1/contacts%3Aexport", "").want(t, 200, "address,name")
+	f.do("PUT", "/v1/contacts/c0%3ad3%3af0%3a0d", `{"name": "a"}`).want(t, 200, "c0d3f00d")
 }
 
 func TestBadGRPCRequestsAreInvalidArguments(t *testing.T) {
@@ -296,6 +300,50 @@ func TestSettingsThatCannotWork(t *testing.T) {
 		if err := Run(t.Context(), f.env, settingsOf(t, args...)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: got %v, want %q", args, err, want)
 		}
+	}
+}
+
+func TestAPanicFailsOnlyItsRequest(t *testing.T) {
+	t.Parallel()
+	f := startWith(t, func(s *server) error {
+		api.Amend(s.api, larchv1.MessageService_ListMessages_FullMethodName, func(*larchv1.ListMessagesResponse) { panic("a bug") })
+		api.Prepare(s.api, larchv1.MessageService_StreamEvents_FullMethodName, func(context.Context, *larchv1.StreamEventsRequest) error { panic("a bug") })
+		return nil
+	})
+	f.do("GET", "/v1/messages", "").want(t, 500, "its log")
+	f.do("GET", "/v1/events", "").want(t, 500, "its log")
+	client := larchv1.NewMessageServiceClient(f.dial())
+	_, err := client.ListMessages(t.Context(), &larchv1.ListMessagesRequest{})
+	wantCode(t, err, codes.Internal)
+	stream, err := client.StreamEvents(t.Context(), &larchv1.StreamEventsRequest{})
+	must(t, err)
+	_, err = stream.Recv()
+	wantCode(t, err, codes.Internal)
+	if log := f.log.String(); strings.Count(log, `panic="a bug"`) != 4 {
+		t.Errorf("the log has:\n%s", log)
+	}
+}
+
+func TestAStopTellsCallersToTryAgain(t *testing.T) {
+	t.Parallel()
+	for _, route := range [][3]string{{"GET", "/v1/topology", ""}, {"POST", "/v1/messages", hello}} {
+		called := make(chan struct{})
+		wait := func(ctx context.Context) error {
+			close(called)
+			<-ctx.Done()
+			return ctx.Err()
+		}
+		f := startWith(t, func(s *server) error {
+			api.Handle(s.api, larchv1.NodeService_GetTopology_FullMethodName, func(ctx context.Context, _ *larchv1.GetTopologyRequest) (*larchv1.Topology, error) {
+				return nil, wait(ctx)
+			})
+			api.Handle(s.api, larchv1.MessageService_SendMessage_FullMethodName, func(ctx context.Context, _ *larchv1.SendMessageRequest) (*larchv1.Message, error) {
+				return nil, wait(ctx)
+			})
+			return nil
+		})
+		go func() { <-called; f.stop() }()
+		f.do(route[0], route[1], route[2]).want(t, 503, "stopping")
 	}
 }
 

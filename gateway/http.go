@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
@@ -15,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/larchmesh/larch/gateway/internal/access"
+	"github.com/larchmesh/larch/gateway/internal/api"
 	"github.com/larchmesh/larch/gateway/internal/rest"
 )
 
@@ -34,10 +36,16 @@ func (s *server) handleGet(path string, need access.Need, handler http.HandlerFu
 
 // route bounds the time that a body may take, and answers what no part has mounted.
 func (s *server) route(w http.ResponseWriter, r *http.Request) {
+	defer s.survive(r.URL.Path, func(err error) { rest.WriteError(w, err) })
 	if r.ContentLength != 0 {
 		// net/http waits even for the body of a refused request. It lifts the
 		// deadline itself once the body has arrived.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTimeout))
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(api.RequestTimeout))
+	}
+	if !strings.Contains(strings.ToLower(r.URL.RawPath), "%2f") {
+		// grpc-gateway matches the path as it was escaped, so that "contacts%3Aexport"
+		// would be no route. Only an escaped slash differs from the plain sign.
+		r.URL.RawPath = ""
 	}
 	if _, pattern := s.mux.Handler(r); pattern != "" {
 		s.mux.ServeHTTP(w, r)

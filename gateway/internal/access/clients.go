@@ -1,8 +1,10 @@
 package access
 
 import (
+	"crypto/sha256"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -20,6 +22,9 @@ const (
 	burstSeconds = 2
 	// generation bounds the table: it holds at most twice as many clients.
 	generation = 2048
+	// maxPublicCalls bounds a client's open gRPC calls that need no token. Each can
+	// hold a request's worth of memory, and one connection has room for a thousand.
+	maxPublicCalls = 32
 )
 
 // clients remembers the addresses seen most recently.
@@ -36,10 +41,11 @@ type client struct {
 	// Public requests are counted apart, so that a stranger behind the same
 	// proxy cannot spend the allowance of those with a token.
 	public, reads, writes *rate.Limiter
+	publicCalls           atomic.Int32
 
 	mu       sync.Mutex
 	failures *rate.Limiter
-	proven   map[string]bool // the names of the tokens that it has used
+	proven   map[[sha256.Size]byte]bool // the hashes of the right tokens that it has used
 	warned   time.Time
 }
 
@@ -62,7 +68,7 @@ func (cs *clients) get(peer string) *client {
 		}
 		c = &client{
 			address: address, public: limit(cs.readRate), reads: limit(cs.readRate), writes: limit(cs.writeRate),
-			failures: rate.NewLimiter(rate.Every(failurePause), failureBurst), proven: map[string]bool{},
+			failures: rate.NewLimiter(rate.Every(failurePause), failureBurst), proven: map[[sha256.Size]byte]bool{},
 		}
 	}
 	if cs.recent == nil || len(cs.recent) >= generation {
@@ -86,13 +92,25 @@ func (c *client) spend(need Need, now time.Time) error {
 	return nil
 }
 
+func (c *client) beginPublicCall() (done func(), err error) {
+	done = func() { c.publicCalls.Add(-1) }
+	if c.publicCalls.Add(1) > maxPublicCalls {
+		done()
+		return nil, status.Errorf(codes.ResourceExhausted, "%d health checks from this address are open already", maxPublicCalls)
+	}
+	return done, nil
+}
+
 // attempt counts a wrong token. A client with too many gets one answer for right
 // and wrong ones alike, except for tokens that it has used before: a guesser
-// behind the same router must not lock the operator out.
-func (c *client) attempt(name string, right bool, now time.Time) error {
+// behind the same router must not lock the operator out. Nor does such a token
+// count once revoked, or a program that still polls with it would keep out its
+// replacement.
+func (c *client) attempt(secret string, right bool, now time.Time) error {
+	hash := sha256.Sum256([]byte(secret))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if right && c.proven[name] {
+	if c.proven[hash] {
 		return nil
 	}
 	if c.failures.TokensAt(now) < 1 {
@@ -103,7 +121,7 @@ func (c *client) attempt(name string, right bool, now time.Time) error {
 		return refusal.Err()
 	}
 	if right {
-		c.proven[name] = true
+		c.proven[hash] = true
 	} else {
 		c.failures.AllowN(now, 1)
 	}

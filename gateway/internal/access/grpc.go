@@ -3,6 +3,7 @@ package access
 import (
 	"context"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
@@ -12,20 +13,26 @@ import (
 	"github.com/larchmesh/larch/gateway/internal/api"
 )
 
-// Interceptors puts a gRPC server behind the guard.
-func (g *Guard) Interceptors(router *api.Router) []grpc.ServerOption {
-	unary := func(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-		if _, err := g.admitCall(ctx, needOf(router, info.FullMethod)); err != nil {
-			return nil, err
-		}
-		return handle(ctx, request)
+// farewell is how long a revoked stream gets to end with a status that says why.
+const farewell = time.Second
+
+// Unary returns what puts unary calls behind the guard, as an rpc.Config's Admit.
+func (g *Guard) Unary(router *api.Router) func(context.Context, string) (func(), error) {
+	return func(ctx context.Context, method string) (func(), error) {
+		_, done, err := g.admitCall(ctx, needOf(router, method))
+		return done, err
 	}
-	stream := func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+}
+
+// Streams returns what puts streams behind the guard. The server needs api.Timeouts.
+func (g *Guard) Streams(router *api.Router) grpc.StreamServerInterceptor {
+	return func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 		need := needOf(router, info.FullMethod)
-		secret, err := g.admitCall(stream.Context(), need)
+		secret, done, err := g.admitCall(stream.Context(), need)
 		if err != nil {
 			return err
 		}
+		defer done()
 		if need == Public {
 			// Strangers must not take the followers' places.
 			return handle(service, stream)
@@ -35,13 +42,14 @@ func (g *Guard) Interceptors(router *api.Router) []grpc.ServerOption {
 			return err
 		}
 		defer release()
+		// A handler that waits for its client, as reflection's does, never sees ctx end.
+		defer context.AfterFunc(ctx, func() { time.AfterFunc(farewell, func() { api.Cut(ctx) }) })()
 		err = handle(service, guardedStream{stream, ctx})
 		if revoked, ok := status.FromError(context.Cause(ctx)); ok && ctx.Err() != nil {
 			return revoked.Err()
 		}
 		return err
 	}
-	return []grpc.ServerOption{grpc.ChainUnaryInterceptor(unary), grpc.ChainStreamInterceptor(stream)}
 }
 
 // NeedOf says what a public method asks of its caller.
@@ -65,7 +73,7 @@ func needOf(router *api.Router, name string) Need {
 	return Write
 }
 
-func (g *Guard) admitCall(ctx context.Context, need Need) (secret string, err error) {
+func (g *Guard) admitCall(ctx context.Context, need Need) (secret string, done func(), err error) {
 	first := func(key string) string {
 		if values := metadata.ValueFromIncomingContext(ctx, key); len(values) > 0 {
 			return values[0]
@@ -73,15 +81,18 @@ func (g *Guard) admitCall(ctx context.Context, need Need) (secret string, err er
 		return ""
 	}
 	if err := g.checkHost(first(":authority")); err != nil {
-		return "", err
+		return "", nil, err
 	}
 	var from string
 	if p, ok := peer.FromContext(ctx); ok {
 		from = p.Addr.String()
 	}
 	secret = bearer(first("authorization"))
-	_, err = g.admit(from, secret, need)
-	return secret, err
+	if _, err = g.admit(from, secret, need); err != nil || need != Public {
+		return secret, func() {}, err
+	}
+	done, err = g.clients.get(from).beginPublicCall()
+	return secret, done, err
 }
 
 type guardedStream struct {

@@ -20,6 +20,8 @@ import (
 // recheckInterval is how long a stream can outlive its revoked token.
 const recheckInterval = time.Second
 
+var errNoTokens = status.Error(codes.Unavailable, "the gateway cannot read its tokens; its log says why")
+
 // A Need is what a route asks of its caller.
 type Need uint8
 
@@ -82,9 +84,9 @@ func (g *Guard) identify(client *client, secret string, now time.Time) (tokens.T
 	token, ok, err := g.config.Tokens.Find(secret)
 	if err != nil {
 		client.warn(now, func() { g.config.Log.Error("cannot check tokens", "error", err) })
-		return token, status.Error(codes.Unavailable, "the gateway cannot read its tokens; its log says why")
+		return token, errNoTokens
 	}
-	if err := client.attempt(token.Name, ok, now); err != nil {
+	if err := client.attempt(secret, ok, now); err != nil {
 		client.warn(now, func() { g.config.Log.Warn("too many wrong tokens", "from", client.address) })
 		return tokens.Token{}, err
 	}
@@ -104,7 +106,9 @@ func (g *Guard) follow(ctx context.Context, secret string) (_ context.Context, r
 	ctx, cancel := context.WithCancelCause(ctx)
 	var recheck func()
 	recheck = func() {
-		if _, ok, _ := g.config.Tokens.Find(secret); !ok {
+		if _, ok, err := g.config.Tokens.Find(secret); err != nil {
+			cancel(errNoTokens) // unlike a revocation, this has the client try again
+		} else if !ok {
 			cancel(status.Error(codes.Unauthenticated, "the token was revoked"))
 		} else if ctx.Err() == nil {
 			time.AfterFunc(recheckInterval, recheck)

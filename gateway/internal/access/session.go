@@ -12,20 +12,26 @@ import (
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 )
 
-const sessionLifetime = 30 * 24 * time.Hour
+const (
+	sessionLifetime = 30 * 24 * time.Hour
+	// maxSignInBytes is small, since any stranger may send this many.
+	maxSignInBytes = 4 << 10
+)
 
 // ServeSession lets a browser sign in, since an EventSource cannot send a
 // header: POST keeps a token in a cookie that scripts cannot read, GET says what
 // the caller may do, and DELETE signs out. Mount it as Public.
 func (g *Guard) ServeSession(w http.ResponseWriter, r *http.Request) {
 	secret, _ := secretOf(r)
-	cookie := &http.Cookie{Name: cookieName(r), Path: "/", HttpOnly: true, Secure: r.TLS != nil, SameSite: http.SameSiteStrictMode}
+	// Behind a proxy that ends TLS, only the page's origin tells of it.
+	secure := r.TLS != nil || strings.HasPrefix(r.Header.Get("Origin"), "https://")
+	cookie := &http.Cookie{Name: cookieName(r), Path: "/", HttpOnly: true, Secure: secure, SameSite: http.SameSiteStrictMode}
 	session := &larchv1.Session{TokenRequired: g.config.Tokens != nil}
 	switch r.Method {
 	case http.MethodGet:
 	case http.MethodPost:
 		request := &larchv1.SignInRequest{}
-		if err := rest.ReadJSON(w, r, request); err != nil {
+		if err := rest.ReadJSON(w, r, request, maxSignInBytes); err != nil {
 			rest.WriteError(w, err)
 			return
 		}

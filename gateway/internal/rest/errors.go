@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"strconv"
@@ -37,6 +38,19 @@ func WriteError(w http.ResponseWriter, err error) {
 		w.Header().Set("Retry-After", retryAfter(problem))
 	}
 	Write(w, code, problem.Proto())
+}
+
+// ErrStopping is the cause with which a gateway that stops must end its requests'
+// contexts.
+var ErrStopping = errors.New("the gateway is stopping")
+
+// writeFailure is WriteError for a call that was made. One that a stop cut short
+// would get 499, which says that the client gave up, and which none tries again.
+func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
+	if errors.Is(context.Cause(r.Context()), ErrStopping) {
+		err = status.Error(codes.Unavailable, ErrStopping.Error())
+	}
+	WriteError(w, err)
 }
 
 // Write answers with a message as JSON.

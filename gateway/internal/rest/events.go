@@ -20,9 +20,7 @@ import (
 
 const (
 	// keepAlive is well inside the minute after which proxies drop a quiet stream.
-	keepAlive = 15 * time.Second
-	// stallLimit ends a stream that is not being read. Its client can resume.
-	stallLimit = time.Minute
+	keepAlive  = 15 * time.Second
 	retryPause = time.Second
 
 	cursorField = "cursor"
@@ -62,7 +60,7 @@ func serveEvents(w http.ResponseWriter, r *http.Request, m *api.Method, request 
 			_ = clock.Sleep(ctx, retryPause) // the next round sees ctx end
 			continue
 		case !s.isOpen:
-			WriteError(w, err)
+			writeFailure(w, r, err)
 		case isStatus:
 			_ = s.write("event: error\ndata: %s\n\n", toJSON(problem.Proto()))
 		}
@@ -124,7 +122,7 @@ func (s *eventStream) write(format string, args ...any) error {
 	if !s.isOpen {
 		return nil
 	}
-	_ = s.control.SetWriteDeadline(time.Now().Add(stallLimit)) // not every writer has deadlines
+	_ = s.control.SetWriteDeadline(time.Now().Add(api.StallLimit)) // not every writer has deadlines
 	if _, err := fmt.Fprintf(s.w, format, args...); err != nil {
 		return err
 	}

@@ -21,14 +21,18 @@ import (
 // ReadBody returns a request's body, within the bound on its size. Its error is
 // for WriteError.
 func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	return readBody(w, r, rpc.MaxRequestBytes)
+}
+
+func readBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
 	tooLarge := func() error {
 		return withHTTPStatus(http.StatusRequestEntityTooLarge,
-			core.Refuse(core.Exhausted, "body", "it is over the limit of %d bytes", rpc.MaxRequestBytes))
+			core.Refuse(core.Exhausted, "body", "it is over the limit of %d bytes", limit))
 	}
-	if r.ContentLength > rpc.MaxRequestBytes {
+	if r.ContentLength > limit {
 		return nil, tooLarge()
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, rpc.MaxRequestBytes))
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return nil, tooLarge()
 	}
@@ -38,10 +42,10 @@ func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	return bytes.TrimPrefix(body, []byte("\uFEFF")), nil
 }
 
-// ReadJSON fills request from a body, whatever its content type says. Its error
-// is for WriteError.
-func ReadJSON(w http.ResponseWriter, r *http.Request, request proto.Message) error {
-	body, err := ReadBody(w, r)
+// ReadJSON fills request from a body of up to limit bytes, whatever its content
+// type says. Its error is for WriteError.
+func ReadJSON(w http.ResponseWriter, r *http.Request, request proto.Message, limit int64) error {
+	body, err := readBody(w, r, limit)
 	if err != nil {
 		return err
 	}
@@ -71,7 +75,7 @@ func readRequest(w http.ResponseWriter, r *http.Request, m *api.Method, paramete
 		}
 	}
 	if m.HasBody {
-		if err := ReadJSON(w, r, request); err != nil {
+		if err := ReadJSON(w, r, request, rpc.MaxRequestBytes); err != nil {
 			return nil, err
 		}
 	}

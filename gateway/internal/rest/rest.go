@@ -48,8 +48,8 @@ func NewMux(router *api.Router) *runtime.ServeMux {
 	return runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, marshaler{&runtime.JSONPb{MarshalOptions: jsonOptions}}),
 		runtime.WithMiddlewares(r.check), runtime.WithRoutingErrorHandler(r.noRoute),
-		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
-			WriteError(w, err)
+		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
+			writeFailure(w, r, err)
 		}),
 		runtime.WithIncomingHeaderMatcher(noHeaders), runtime.WithOutgoingHeaderMatcher(noHeaders),
 		// Either would let a request pass the guard as one verb and run as another.
@@ -90,7 +90,7 @@ func (rs *routes) check(next runtime.HandlerFunc) runtime.HandlerFunc {
 func serveRead(w http.ResponseWriter, r *http.Request, m *api.Method, request proto.Message) {
 	reply := m.NewReply()
 	if err := m.Call(r.Context(), request, reply); err != nil {
-		WriteError(w, err)
+		writeFailure(w, r, err)
 		return
 	}
 	data, err := jsonOptions.MarshalAppend(make([]byte, 0, usualAnswerBytes), reply)
