@@ -89,6 +89,17 @@ func TestFloodWaitsForANodeThatIsAway(t *testing.T) {
 	}
 }
 
+func TestFloodRetryPassesARelayThatSilencesTheOnlyWay(t *testing.T) {
+	// The dead end 1 hears 0 worse than 2 does, and so always relays first.
+	s := scenario.FromEdges(4, [2]int{0, 1}, [2]int{0, 2}, [2]int{1, 2}, [2]int{2, 3})
+	s.Links[0].SNR = 0
+	w := floodWorld(t, s)
+	m := floodSend(t, w, &larchv1.SendMessageRequest{To: "4"}, 5*time.Minute)
+	if m.GetState() != larchv1.MessageState_MESSAGE_STATE_DELIVERED || m.GetAttempts() != 2 || len(w.Node(3).Inbox()) != 1 {
+		t.Errorf("sent %v, inbox %v", m, w.Node(3).Inbox())
+	}
+}
+
 func TestFloodUnconfirmedMessageDoesNotBlockTheNext(t *testing.T) {
 	w := floodWorld(t, floodLine(4))
 	stuck := floodSend(t, w, &larchv1.SendMessageRequest{To: "4", HopLimit: new(uint32(1))}, time.Hour)

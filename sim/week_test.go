@@ -60,11 +60,7 @@ func TestChurnGrowsNothing(t *testing.T) {
 			}
 			r := w.Result()
 			t.Logf("%d messages: %d delivered, %d confirmed; busiest hour %.1f%%", r.Messages, r.Delivered, r.Confirmed, 100*r.MaxDuty)
-			wantConfirmed := r.Messages
-			if protocol.Name == "flood" {
-				wantConfirmed -= r.Messages / 100 // it stops retrying once a device could have forgotten the message
-			}
-			if r.Duplicates+r.FalseConfirmations > 0 || r.Delivered == 0 || protocol.Capabilities().GetReceipts() && r.Confirmed < wantConfirmed {
+			if r.Duplicates+r.FalseConfirmations > 0 || r.Delivered == 0 || protocol.Capabilities().GetReceipts() && r.Confirmed < r.Messages {
 				t.Errorf("%d duplicates and %d false confirmations, or too few arrived", r.Duplicates, r.FalseConfirmations)
 			}
 			// A leak raises the floor; work in progress raises only single samples.

@@ -48,6 +48,8 @@ type entry struct {
 	sendsLeft    uint32
 	sends        int
 	queued       core.FrameID // zero unless the MAC has it
+	// retried marks a relay that must leave once, whoever else has got as far.
+	retried bool
 	// life is what was left of a sensor frame's TTL at changed.
 	life time.Duration
 

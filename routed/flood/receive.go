@@ -82,7 +82,7 @@ func (r *router) suppress(e *entry, other frame) {
 	if e.kind == kindSensor {
 		asFar = seconds(uint32(other.ttl)) <= e.life
 	}
-	if asFar && e.sending() && other.kind == e.kind {
+	if asFar && e.sending() && other.kind == e.kind && (!e.retried || e.sends > 0) {
 		r.counters[relaysSuppressed]++
 		r.retire(e)
 	}
@@ -104,7 +104,7 @@ func (r *router) relay(f frame, signal mesh.Signal) *entry {
 		return nil
 	}
 	e := r.newEntry(f, &signal)
-	e.life = max(e.life-relayCost, 0)
+	e.life, e.retried = max(e.life-relayCost, 0), r.noteRound(f)
 	r.schedule(e, r.relayDelay(signal.SNR))
 	return e
 }

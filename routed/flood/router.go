@@ -43,7 +43,8 @@ type router struct {
 	seenTexts, seenBrief *memory
 	// awaited holds the destination and outbox id of each unconfirmed message.
 	awaited *memory
-	storing *entry // the arrival that waits for Stored
+	passed  *memory // texts of others, as noteRound knows them; not saved
+	storing *entry  // the arrival that waits for Stored
 	probes  []*probe
 	peers   map[address]*peer
 	// traffic counts the new frames, heard or made, that take a place in a
@@ -69,6 +70,7 @@ func newRouter(config core.RouterConfig, flags *larchv1.FloodSettings) (core.Rou
 		seenTexts: loadMemory("text/", textMemory, saved),
 		seenBrief: loadMemory("brief/", briefMemory, saved),
 		awaited:   loadMemory("sent/", sentMemory, saved),
+		passed:    loadMemory("", passedMemory, nil),
 	}
 	if err := r.loadSettings(saved); err != nil {
 		return nil, err

@@ -111,6 +111,19 @@ func TestBroadcastIsNotSentAgainAfterARestart(t *testing.T) {
 	}
 }
 
+func TestOnlyARetryByHandRepeatsAMessageFromANewAddress(t *testing.T) {
+	b, m := newBench(t, "0x0001"), text("0x0002", "hello", true)
+	m.From = "0x0001"
+	b.send(m)
+	b.hear(relayed(b.sent[0].frame))
+	b.address = "0x0009"
+	b.restart()
+	b.step(core.Submit{Message: m, Token: b.last().Token})
+	b.wantState(failed, "", false)
+	b.step(core.Submit{Message: m, Token: b.last().Token})
+	b.wantSent(2)
+}
+
 func TestCancelStopsRepeats(t *testing.T) {
 	b := newBench(t, "0x0001")
 	b.send(text("0x0002", "hello", true))
@@ -209,6 +222,31 @@ func TestSuppression(t *testing.T) {
 			if b.run(time.Minute); len(b.dump().GetEntries()) != 0 {
 				t.Errorf("queue %v after the delete wait", b.dump())
 			}
+		})
+	}
+}
+
+func TestARetryIsRelayedOnceThoughAnotherHasGotAsFar(t *testing.T) {
+	f, broadcast := onAir(1, 3, 77, kindTextWithAck, "hello"), onAir(1, everyone, 77, kindText, "hello")
+	first, second := ackOf(f, 8), ackOf(f, 9)
+	first.maxHop, second.maxHop = 3, 3
+	for name, c := range map[string]struct {
+		frames []frame
+		sends  int
+	}{
+		"one round": {[]frame{f, first}, 0}, "a broadcast": {[]frame{broadcast, broadcast}, 0},
+		"the text again": {[]frame{f, f}, 1}, "its ACK too": {[]frame{f, f, first}, 2}, "a second ACK": {[]frame{first, second}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, "0x0002")
+			for _, heard := range c.frames {
+				b.hear(heard)
+				b.hear(relayed(heard))
+				b.run(5 * time.Second)
+				b.hear(relayed(heard))
+				b.run(3 * time.Minute)
+			}
+			b.wantSent(c.sends)
 		})
 	}
 }

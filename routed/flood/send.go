@@ -124,13 +124,16 @@ func (r *router) submit(submit core.Submit) {
 	message := submit.Message
 	t, ok := parseToken(submit.Token)
 	f, err := r.compose(message, t.id)
+	failure := core.Progress{ID: message.GetId(), State: larchv1.MessageState_MESSAGE_STATE_FAILED}
 	if from := message.GetFrom(); !ok {
 		err = errors.New("it was stored under another protocol")
 	} else if t.reached && from != "" && from != r.self.String() {
 		err = fmt.Errorf("it was sent from %s, and a repeat from this node's new address could arrive twice", from)
+		failure.Token = token{id: t.id}.encode() // so that a retry by hand goes
 	}
 	if err != nil {
-		r.out.Progress = append(r.out.Progress, core.Progress{ID: message.GetId(), State: larchv1.MessageState_MESSAGE_STATE_FAILED, Reason: err.Error()})
+		failure.Reason = err.Error()
+		r.out.Progress = append(r.out.Progress, failure)
 		return
 	}
 	if t.reached && !f.repeatable() {
