@@ -87,6 +87,33 @@ func TestHubKeepsOutARepeatAcrossRestartsOfBothEnds(t *testing.T) {
 	}
 }
 
+func TestHubSendsNothingTwiceAfterLosingItsID(t *testing.T) {
+	t.Parallel()
+	m := hubStart(t, scenario.FromEdges(3, [2]int{0, 1}, [2]int{0, 2}), 1)
+	m.Node(2).Stop()
+	m.form(5 * time.Minute)
+	m.onFrame = func(sim.FrameRecord) { m.SetCut(0, 1, len(m.Node(0).Inbox()) > 0) }
+	arrived := m.send(1, hubText("0", "arrived"))
+	m.until(time.Minute, "the first copy", func() bool { return m.copies(0, "arrived") == 1 })
+	m.onFrame = nil
+	m.SetCut(0, 1, true)
+	m.restart(1)
+	unsent := m.send(1, hubText("0", "unsent"))
+
+	m.static[2] = m.Node(1).Address()
+	m.Node(2).Start()
+	m.until(30*time.Minute, "the id to pass on", func() bool { return m.Node(2).Topology().GetJoined() })
+	m.SetCut(0, 1, false)
+	m.await(1, unsent, 30*time.Minute)
+	m.run(30 * time.Minute)
+	if m.address(1) != "2" || m.copies(0, "arrived") != 1 || m.copies(0, "unsent") != 1 {
+		t.Errorf("the sender has id %s, and the hub's inbox has %v", m.address(1), m.Node(0).Inbox())
+	}
+	if got := m.Node(1).Message(arrived); got.GetState() != larchv1.MessageState_MESSAGE_STATE_FAILED || !strings.Contains(got.GetReason(), "may have arrived") {
+		t.Errorf("the unconfirmed message is %s: %s", got.GetState(), got.GetReason())
+	}
+}
+
 func TestHubLetsAShortMessagePassALargeOne(t *testing.T) {
 	t.Parallel()
 	m := hubStart(t, hubLine(4), 1)

@@ -185,6 +185,28 @@ func TestTwoWaitingMessagesNeverShareAnID(t *testing.T) {
 	}
 }
 
+func TestOnlyARetryByHandRepeatsAMessageUnderANewID(t *testing.T) {
+	message := &larchv1.Message{Id: "m", To: "0", Receipt: true, Body: &larchv1.Message_Text{Text: "hello"}}
+	token := []byte{storeVersion, hubID, 0, 7, 0, 1} // claimed by an earlier release
+	for i, want := range []struct {
+		id   mesh.Address
+		sent bool
+	}{{"8", true}, {"8", true}, {"9", false}, {"9", true}} {
+		b := newBench(want.id, loRaLink)
+		b.registered = true
+		b.attach(hubID, 0)
+		b.step(core.Submit{Message: message, Token: token})
+		b.wait(5 * time.Second)
+		sent := slices.ContainsFunc(b.sent, func(p packet) bool { return p.kind() == typeCommand && p.messageID() == 7 })
+		if sent != want.sent || (b.progress[0].State == stateFailed) == sent {
+			t.Errorf("round %d, as %s: sent is %t, with %+v", i, want.id, sent, b.progress[0])
+		}
+		if b.progress[0].Token != nil {
+			token = b.progress[0].Token
+		}
+	}
+}
+
 func TestAPlainCommandArrivesAsDataOnItsPort(t *testing.T) {
 	b := benchHub(loRaLink)
 	packets := command{origin: 1, code: 16, parameters: []byte(strings.Repeat("x", 30))}.packets()

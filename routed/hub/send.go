@@ -67,6 +67,14 @@ type token struct {
 	ID       uint16
 	// Claimed is set once the id is on record as used.
 	Claimed bool
+	// Origin is the id that this node had in the first round, or nobody.
+	Origin uint8
+}
+
+// parseToken also reads the tokens of earlier releases, which end before Origin.
+func parseToken(data []byte) (t token, ok bool) {
+	_, err := binary.Decode(slices.Concat(data, []byte{nobody}), binary.LittleEndian, &t)
+	return t, err == nil && t.Version == storeVersion
 }
 
 func (t token) encode() []byte {
@@ -83,7 +91,7 @@ func (t token) book() uint8 {
 }
 
 func (r *router) newToken(to string) (t token, err error) {
-	t.Version = storeVersion
+	t.Version, t.Origin = storeVersion, nobody
 	if group, ok := strings.CutPrefix(to, mesh.GroupPrefix); ok {
 		t.Group = true
 		t.Receiver, err = r.groupNumber(group)
@@ -124,13 +132,18 @@ func (r *router) Admit(message *larchv1.Message) (core.Admission, error) {
 func (r *router) submit(s core.Submit) {
 	m := s.Message
 	progress := core.Progress{ID: m.GetId(), State: stateQueued}
-	var t token
-	_, err := binary.Decode(s.Token, binary.LittleEndian, &t)
+	t, ok := parseToken(s.Token)
 	switch {
-	case err != nil || t.Version != storeVersion || len(envelope.Seal(m))-1 > maxParameters:
+	case !ok || len(envelope.Seal(m))-1 > maxParameters:
 		progress.State, progress.Reason = stateFailed, "it was queued under another protocol or a later version of Larch"
 	case !t.Group && t.Receiver == r.id:
 		progress.State, progress.Reason = stateFailed, "the hub has since given this node the destination's id"
+	case r.joined() && t.Origin != nobody && t.Origin != r.id:
+		// Receivers know a repeat by its origin. Whoever retries it by hand takes the risk.
+		progress.State = stateFailed
+		progress.Reason = fmt.Sprintf("it may have arrived from id %d, and a repeat from this node's new id %d would show twice", t.Origin, r.id)
+		t.Claimed, t.Origin = false, nobody
+		progress.Token = t.encode()
 	default:
 		progress.Reason = r.obstacle(t.Receiver, t.Group)
 		progress.Stalled = progress.Reason != ""
@@ -142,6 +155,9 @@ func (r *router) submit(s core.Submit) {
 	resumed := t.Claimed
 	if !resumed {
 		t = r.claim(t)
+	}
+	if t.Origin == nobody {
+		t.Origin = r.id
 		progress.Token = t.encode()
 	}
 	progress.Reason = "waiting for the channel"
