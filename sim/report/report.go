@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/larchmesh/larch/routed/protocols"
 	"github.com/larchmesh/larch/sim"
 	"github.com/larchmesh/larch/sim/scenario"
 )
@@ -74,6 +75,10 @@ func (r *Report) figures(result *sim.Result) []figure {
 			confirmed++
 		}
 	}
+	receipts := ofMessages("Confirmed", confirmed, asked, "receipts asked for")
+	if protocol, err := protocols.Find(r.options.Protocol); err == nil && !protocol.Capabilities().GetReceipts() {
+		receipts = figure{Label: receipts.Label, Value: none, Note: protocol.Name + " has no receipts"}
+	}
 	latency := figure{Label: "Median latency", Value: none, Note: "nothing arrived"}
 	airtime := figure{Label: "Airtime per delivery", Value: none, Note: "nothing arrived"}
 	if result.Delivered > 0 {
@@ -87,8 +92,7 @@ func (r *Report) figures(result *sim.Result) []figure {
 	limit, faults := cmp.Or(r.scenario.Duty, scenario.DefaultDuty), result.Duplicates+result.FalseConfirmations
 	return []figure{
 		ofMessages("Delivered", result.Delivered, result.Messages, "messages"),
-		ofMessages("Confirmed", confirmed, asked, "receipts asked for"),
-		latency, airtime,
+		receipts, latency, airtime,
 		{"Highest duty", percent(result.MaxDuty), "of any hour; limit " + percent(limit), result.MaxDuty > limit},
 		formed,
 		{Label: "Frames", Value: strconv.Itoa(result.Transmissions), Note: fmt.Sprintf("%s on air, %s", onAir(result.AirtimeS), count(result.Collisions, "collision"))},

@@ -61,6 +61,20 @@ func TestNothingToShow(t *testing.T) {
 	}
 }
 
+func TestAProtocolWithoutReceiptsMissesNone(t *testing.T) {
+	s := scenario.FromEdges(2, [2]int{0, 1})
+	s.Messages = []scenario.Message{{To: 1, Bytes: 10, Ack: true}}
+	result := &sim.Result{Messages: 1, Delivered: 1, Outcomes: []sim.Outcome{{Delivered: true}}}
+	for protocol, want := range map[string]figure{
+		"ll2":  {"Confirmed", "–", "ll2 has no receipts", false},
+		"tree": {"Confirmed", "0%", "0 of 1 receipts asked for", true},
+	} {
+		if got := New(s, sim.Options{Protocol: protocol}).figures(result); !slices.Contains(got, want) {
+			t.Errorf("%s: %v, want %v among them", protocol, got, want)
+		}
+	}
+}
+
 func TestTreeLayoutSurvivesLoops(t *testing.T) {
 	r := New(scenario.FromEdges(6), sim.Options{})
 	dots := r.drawTree(make([]dot, 6), []int{-1, 0, 0, 4, 3, 5}, nil).Dots
