@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -18,10 +19,11 @@ func TestOldBackupBringsANodeBack(t *testing.T) {
 	t.Parallel()
 	m := nodetest.StartMesh(t, node.Line(3), nil)
 	ridge, valley, dir := m.Clients[0], m.Clients[2], m.Node(0).DataDir
+	var stdin io.Reader
 	larch := func(wantCode int, want string, args ...string) string {
 		t.Helper()
 		var out bytes.Buffer
-		code := cli.Run(patient(t), append(args, "--data", dir, "--config", os.DevNull), nil, &out, &out)
+		code := cli.Run(patient(t), append(args, "--data", dir, "--config", os.DevNull), stdin, &out, &out)
 		if code != wantCode || !strings.Contains(out.String(), want) {
 			t.Fatalf("larch %v exited with %d and %.300q, want %d and %q", args, code, &out, wantCode, want)
 		}
@@ -92,7 +94,8 @@ func TestOldBackupBringsANodeBack(t *testing.T) {
 	nodetest.Must(t, m.StopNode(0))
 	nodetest.Must(t, os.RemoveAll(dir))
 	larch(1, "there is no node", "backup", running, "--force")
-	larch(0, "Restored", "restore", stopped)
+	stdin = bytes.NewReader(sure(os.ReadFile(stopped)))
+	larch(0, "Restored", "restore", "-")
 	nodetest.Must(t, m.StartNode(0))
 	if exchange("on a new card"); ridge.Inbox()["between 1"] != 1 || ridge.Address() != address {
 		t.Errorf("back as %s, which was %s, with %v", ridge.Address(), address, ridge.Inbox())

@@ -9,8 +9,11 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 	"syscall"
 	"time"
+
+	"github.com/larchmesh/larch/cmd/larch/internal/node"
 )
 
 const (
@@ -20,7 +23,6 @@ const (
 
 	identityFile = "routed.key"
 	routedStore  = "routed.db"
-	storeSuffix  = ".db"
 )
 
 // files are what an archive may hold, in the order in which they are put back.
@@ -29,10 +31,20 @@ const (
 //
 // The duty ledger is left out, because an old copy forgets airtime; the
 // services' secret, because others may share it and a new one is as good.
-var files = []string{
-	routedStore, identityFile, "dhtd.db", "gateway.db",
-	"token", "tokens.json", "gateway.key", "gateway.crt", "radiod-modem.json", "name",
+var files = []nodeFile{
+	{routedStore, node.Routed}, {identityFile, node.Routed}, {"dhtd.db", node.Dhtd}, {"gateway.db", node.Gateway},
+	{"token", node.Gateway}, {"tokens.json", node.Gateway}, {"gateway.key", node.Gateway}, {"gateway.crt", node.Gateway},
+	{"radiod-modem.json", node.Radiod},
+	{"name", node.Routed}, // only a whole node reads it
 }
+
+// A nodeFile is a file and the service that keeps it.
+type nodeFile struct {
+	name    string
+	service node.Service
+}
+
+func isStore(name string) bool { return strings.HasSuffix(name, ".db") }
 
 // A Manifest describes an archive.
 type Manifest struct {

@@ -20,35 +20,44 @@ import (
 )
 
 // Check verifies an archive as Restore does, in the temporary folder.
-func Check(ctx context.Context, path string) (Manifest, error) {
-	dir, err := os.MkdirTemp("", "larch-check-")
+func Check(ctx context.Context, from Source) (Manifest, error) { return checkIn(ctx, from, "") }
+
+func checkIn(ctx context.Context, from Source, parent string) (Manifest, error) {
+	dir, err := os.MkdirTemp(parent, ".larch-check-")
 	if err != nil {
 		return Manifest{}, err
 	}
 	defer os.RemoveAll(dir)
-	return unpack(ctx, path, dir)
+	l := layout{dir: dir}
+	if err := l.mkdir(stagingFolder); err != nil {
+		return Manifest{}, err
+	}
+	return unpack(ctx, from, l)
 }
 
-// unpack fills an empty folder from an archive, and verifies all of it.
-func unpack(ctx context.Context, path, dir string) (Manifest, error) {
-	archive, err := zip.OpenReader(path)
-	if _, system := errors.AsType[*fs.PathError](err); system {
-		return Manifest{}, err
-	} else if err != nil {
-		return Manifest{}, fmt.Errorf("%s is not a Larch backup, or is cut short (%w)", path, err)
-	}
-	defer archive.Close()
-	manifest, err := readManifest(&archive.Reader)
+// unpack fills the empty staging folders from an archive, and verifies all of it.
+func unpack(ctx context.Context, from Source, l layout) (Manifest, error) {
+	routedDir := filepath.Dir(l.pathIn(stagingFolder, routedStore))
+	file, err := from.open(ctx, routedDir)
 	if err != nil {
-		return Manifest{}, fmt.Errorf("%s: %w", path, err)
+		return Manifest{}, err
+	}
+	defer file.Close()
+	archive, err := from.entries(file)
+	if err != nil {
+		return Manifest{}, err
+	}
+	manifest, err := readManifest(archive)
+	if err != nil {
+		return Manifest{}, fmt.Errorf("%s: %w", from.Name, err)
 	}
 	for _, file := range manifest.Files {
-		if err := errors.Join(ctx.Err(), extract(&archive.Reader, file, dir)); err != nil {
-			return Manifest{}, fmt.Errorf("%s: %s: %w", path, file.Name, err)
+		if err := errors.Join(ctx.Err(), extract(archive, file, l.pathIn(stagingFolder, file.Name))); err != nil {
+			return Manifest{}, fmt.Errorf("%s: %s: %w", from.Name, file.Name, err)
 		}
 	}
-	if err := routed.CheckFiles(dir); err != nil {
-		return Manifest{}, fmt.Errorf("%s holds files that a node cannot start from: %s", path, strings.ReplaceAll(err.Error(), dir+"/", ""))
+	if err := routed.CheckFiles(routedDir); err != nil {
+		return Manifest{}, fmt.Errorf("%s holds files that a node cannot start from: %s", from.Name, strings.ReplaceAll(err.Error(), routedDir+"/", ""))
 	}
 	return manifest, nil
 }
@@ -72,20 +81,20 @@ func readManifest(archive *zip.Reader) (manifest Manifest, err error) {
 		return manifest, errors.New("it is damaged: its entries are not those of its manifest")
 	}
 	for _, file := range manifest.Files {
-		if !slices.Contains(files, file.Name) {
+		if !slices.ContainsFunc(files, func(f nodeFile) bool { return f.name == file.Name }) {
 			return manifest, fmt.Errorf("it holds %.64q, which is no file of a node in this release", file.Name)
 		}
 	}
 	return manifest, nil
 }
 
-func extract(archive *zip.Reader, file File, dir string) error {
+func extract(archive *zip.Reader, file File, path string) error {
 	entry, err := archive.Open(file.Name)
 	if err != nil {
 		return fmt.Errorf("it is damaged (%w)", err)
 	}
 	defer entry.Close()
-	out, err := os.OpenFile(filepath.Join(dir, file.Name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	out, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
@@ -99,7 +108,7 @@ func extract(archive *zip.Reader, file File, dir string) error {
 		return err
 	case size != file.Bytes || hex.EncodeToString(sum.Sum(nil)) != file.SHA256:
 		return errors.New("it is damaged (its checksum is not that of the manifest)")
-	case strings.HasSuffix(file.Name, storeSuffix) && file.Name != routedStore: // routed checks its own
+	case isStore(file.Name) && file.Name != routedStore: // routed checks its own
 		return store.Check(out.Name())
 	}
 	return nil

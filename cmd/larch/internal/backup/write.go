@@ -28,10 +28,15 @@ import (
 
 // Save writes an archive of a node to a file for its owner alone, which appears
 // only once it is whole. Unless replace is set, an existing file is refused.
-func Save(ctx context.Context, home node.Home, version, path string, replace bool) (Manifest, error) {
-	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
+func Save(ctx context.Context, n Node, version, path string, replace bool) (Manifest, error) {
+	if _, err := n.layout(); err != nil { // it says more than a refusal of path would
+		return Manifest{}, err
+	}
+	info, err := os.Lstat(path)
+	exists := err == nil
+	if exists && !info.Mode().IsRegular() {
 		return Manifest{}, fmt.Errorf("%s is not a plain file: name the file to write", path)
-	} else if err == nil && !replace {
+	} else if exists && !replace {
 		return Manifest{}, fmt.Errorf("%s exists already: choose another name, or add --force", path)
 	}
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+"-*")
@@ -39,9 +44,14 @@ func Save(ctx context.Context, home node.Home, version, path string, replace boo
 		return Manifest{}, fmt.Errorf("cannot write %s: %w", path, errors.Unwrap(err))
 	}
 	defer os.Remove(file.Name())
-	manifest, err := Write(ctx, home, version, file)
+	manifest, err := Write(ctx, n, version, file)
 	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return Manifest{}, err
+	}
+	if exists { // it may be the last good one
+		if _, err := checkIn(ctx, Source{Name: file.Name()}, filepath.Dir(path)); err != nil {
+			return Manifest{}, fmt.Errorf("%s was not replaced: %s", path, strings.ReplaceAll(err.Error(), file.Name(), "the new backup"))
+		}
 	}
 	if err := os.Rename(file.Name(), path); err != nil {
 		return Manifest{}, err
@@ -50,25 +60,46 @@ func Save(ctx context.Context, home node.Home, version, path string, replace boo
 }
 
 // Write streams an archive of a node, which may be running or stopped.
-func Write(ctx context.Context, home node.Home, version string, to io.Writer) (Manifest, error) {
-	dir, err := home.Dir()
+func Write(ctx context.Context, n Node, version string, to io.Writer) (Manifest, error) {
+	l, err := n.layout()
 	if err != nil {
 		return Manifest{}, err
 	}
 	w := &writer{ctx: ctx, zip: zip.NewWriter(to), manifest: Manifest{Format: format, Version: version, Created: time.Now().UTC().Truncate(time.Second)}}
 	// routed's snapshot lasts as long as this takes, on a slow processor.
 	w.zip.RegisterCompressor(zip.Deflate, func(out io.Writer) (io.WriteCloser, error) { return flate.NewWriter(out, flate.BestSpeed) })
-	if err := w.addRouted(home, dir); err != nil {
+	if err := checkStores(l); err != nil {
 		return Manifest{}, err
 	}
-	for _, name := range files {
-		if !w.has(name) {
-			if err := w.addSmall(dir, name); err != nil && !missing(err) {
+	if err := w.addRouted(n.Home, l); err != nil {
+		return Manifest{}, err
+	}
+	for _, file := range files {
+		if !w.has(file.name) {
+			if err := w.addSmall(l.path(file.name)); err != nil && !missing(err) {
 				return Manifest{}, err
 			}
 		}
 	}
 	return w.manifest, w.close()
+}
+
+// checkStores refuses damage that Restore would refuse. A store that is in use was
+// checked by its service.
+func checkStores(l layout) error {
+	for _, file := range files {
+		if !isStore(file.name) {
+			continue
+		}
+		lock, err := claim(l.path(file.name), syscall.LOCK_SH)
+		if err != nil {
+			continue // copying it meets any other failure
+		}
+		if err := errors.Join(store.Check(lock.Name()), lock.Close()); err != nil {
+			return fmt.Errorf("%s: %w, so a backup of it could not be restored", lock.Name(), err)
+		}
+	}
+	return nil
 }
 
 // A writer adds to the file that was begun last.
@@ -118,12 +149,12 @@ func (w *writer) close() error {
 	return w.zip.Close()
 }
 
-func (w *writer) addSmall(dir, name string) error {
-	read := os.ReadFile
-	if strings.HasSuffix(name, storeSuffix) {
+func (w *writer) addSmall(path string) error {
+	name, read := filepath.Base(path), os.ReadFile
+	if isStore(name) {
 		read = store.Read
 	}
-	data, err := read(filepath.Join(dir, name))
+	data, err := read(path)
 	if err == nil {
 		err = w.begin(name)
 	}
@@ -134,18 +165,18 @@ func (w *writer) addSmall(dir, name string) error {
 }
 
 // addRouted copies routed's files under its lock, or asks routed if it has the lock.
-func (w *writer) addRouted(home node.Home, dir string) error {
-	file, err := claim(filepath.Join(dir, routedStore), syscall.LOCK_SH)
+func (w *writer) addRouted(home node.Home, l layout) error {
+	file, err := claim(l.path(routedStore), syscall.LOCK_SH)
 	switch {
-	case errors.Is(err, errInUse), missing(err) && home.Addresses.Routed != "":
-		return w.addSnapshot(home, dir)
+	case errors.Is(err, errInUse), missing(err) && home.Addresses.Routed != "" && !l.perService:
+		return w.addSnapshot(home, l.dir)
 	case missing(err):
-		return fmt.Errorf("there is no node in %s: give its folder with --data", dir)
+		return fmt.Errorf("there is no node in %s: give its folder with --data", l.folder(routedStore))
 	case err != nil:
 		return err
 	}
 	defer file.Close()
-	if err := w.addSmall(dir, identityFile); err != nil {
+	if err := w.addSmall(l.path(identityFile)); err != nil {
 		return fmt.Errorf("the node's identity: %w", err)
 	}
 	if err := w.begin(routedStore); err != nil {

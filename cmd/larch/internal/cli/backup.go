@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/larchmesh/larch/cmd/larch/internal/backup"
-	"github.com/larchmesh/larch/cmd/larch/internal/node"
 )
 
 func init() {
@@ -22,15 +21,16 @@ func init() {
 }
 
 func newBackupCommand() *cobra.Command {
-	var home node.Home
+	var home backup.Node
 	var force, asJSON bool
 	cmd := &cobra.Command{
 		Use:   "backup FILE",
 		Short: "Copy a node, running or stopped, into one file",
 		Long: "Copies the node's identity, messages, groups, contacts, tokens and stored modem settings.\n" +
 			"Run it on the node's own host. The file is not encrypted: whoever has it can be this node.",
-		Example: "  larch backup ridge.zip\n  (umask 077; ssh ridge larch backup - > ridge.zip)",
-		Args:    cobra.ExactArgs(1),
+		Example: "  larch backup ridge.zip\n  (umask 077; ssh ridge sudo larch backup - > ridge.zip)\n" +
+			"  (umask 077; docker compose run --rm -T backup > home.zip)",
+		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if args[0] == "-" {
 				return streamBackup(cmd, home)
@@ -46,39 +46,58 @@ func newBackupCommand() *cobra.Command {
 			return err
 		},
 	}
-	declare(cmd, home.BindHome)
+	declare(cmd, home.BindHome, home.BindLayout)
 	cmd.Flags().BoolVar(&force, "force", false, "replace FILE if it exists")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }
 
-func streamBackup(cmd *cobra.Command, home node.Home) error {
-	if file, ok := cmd.OutOrStdout().(*os.File); ok {
-		if info, err := file.Stat(); err == nil && info.Mode()&fs.ModeCharDevice != 0 {
-			return errors.New("a backup is not for a terminal: redirect the output, or name a file")
-		}
+func streamBackup(cmd *cobra.Command, home backup.Node) error {
+	if file, ok := cmd.OutOrStdout().(*os.File); ok && isDevice(file) {
+		return errors.New("a backup is not for a terminal: redirect the output, or name a file; 'docker compose run' needs -T")
 	}
 	_, err := backup.Write(cmd.Context(), home, buildVersion(), cmd.OutOrStdout())
 	return err
 }
 
+// isDevice reports whether a file is a terminal, or the like of /dev/null.
+func isDevice(file *os.File) bool {
+	info, err := file.Stat()
+	return err == nil && info.Mode()&fs.ModeCharDevice != 0
+}
+
+func backupSource(cmd *cobra.Command, name string) (backup.Source, error) {
+	if name != "-" {
+		return backup.Source{Name: name}, nil
+	}
+	if file, ok := cmd.InOrStdin().(*os.File); ok && isDevice(file) {
+		return backup.Source{}, errors.New("no backup is on standard input: add < FILE; 'docker compose run' needs -T")
+	}
+	return backup.Source{Name: "the backup", Stream: cmd.InOrStdin()}, nil
+}
+
 func newRestoreCommand() *cobra.Command {
-	var home node.Home
+	var home backup.Node
 	var check, asJSON bool
 	cmd := &cobra.Command{
 		Use:   "restore FILE",
 		Short: "Put a backup back, on a stopped node or a new board",
 		Long: "Verifies the whole backup, and then replaces the node's files. Those that it replaces\n" +
 			"stay in a folder beside them. The duty ledger is left as it is.",
-		Example: "  larch restore --check ridge.zip\n  larch restore ridge.zip",
-		Args:    cobra.ExactArgs(1),
+		Example: "  larch restore --check ridge.zip\n  larch restore ridge.zip\n  ssh ridge sudo larch restore - < ridge.zip\n" +
+			"  docker compose run --rm -T restore < home.zip",
+		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			from, err := backupSource(cmd, args[0])
+			if err != nil {
+				return err
+			}
 			var restored backup.Restored
 			dir, err := home.Dir()
 			if check {
-				restored.Manifest, err = backup.Check(cmd.Context(), args[0])
+				restored.Manifest, err = backup.Check(cmd.Context(), from)
 			} else if err == nil {
-				restored, err = backup.Restore(cmd.Context(), args[0], dir)
+				restored, err = backup.Restore(cmd.Context(), from, home)
 			}
 			switch {
 			case err != nil:
@@ -86,13 +105,13 @@ func newRestoreCommand() *cobra.Command {
 			case asJSON:
 				return json.NewEncoder(cmd.OutOrStdout()).Encode(restored)
 			case check:
-				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s is sound, and dated %s: %s.\n", args[0], restored.Created.Format(time.DateOnly), backupContents(restored.Manifest))
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s is sound, and dated %s: %s.\n", from.Name, restored.Created.Format(time.DateOnly), backupContents(restored.Manifest))
 				return err
 			}
 			return printRestored(cmd.OutOrStdout(), dir, restored)
 		},
 	}
-	declare(cmd, home.BindData)
+	declare(cmd, home.BindData, home.BindLayout)
 	cmd.Flags().BoolVar(&check, "check", false, "only verify the backup; the node may be running")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
