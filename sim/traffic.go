@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
 	"github.com/larchmesh/larch/mesh/envelope"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
@@ -19,15 +20,21 @@ const sendRetry = 10 * time.Second
 // message counts as delivered when its bytes are in the right inbox.
 type traffic struct {
 	outcomes           []Outcome
-	expected           map[arrival][]int
+	expected           map[arrival][]expectation
 	bySenderID         map[sent]int
 	duplicates         int
 	falseConfirmations int
 }
 
 type arrival struct {
-	to         *Node
-	from, body string
+	to   *Node
+	body string
+}
+
+// An expectation is a scenario's message, and its sender's address when it was sent.
+type expectation struct {
+	index int
+	from  mesh.Address
 }
 
 type sent struct {
@@ -38,7 +45,7 @@ type sent struct {
 func (w *World) planTraffic() {
 	w.traffic = traffic{
 		outcomes: make([]Outcome, len(w.scenario.Messages)),
-		expected: make(map[arrival][]int), bySenderID: make(map[sent]int),
+		expected: make(map[arrival][]expectation), bySenderID: make(map[sent]int),
 	}
 	for i, m := range w.scenario.Messages {
 		w.At(Seconds(m.AtS), func() { w.send(i) })
@@ -69,8 +76,8 @@ func (w *World) send(index int) {
 		w.fail(fmt.Errorf("messages[%d]: %w", index, err))
 		return
 	}
-	key := arrival{to: to, from: string(from.Address()), body: body}
-	w.traffic.expected[key] = append(w.traffic.expected[key], index)
+	key := arrival{to: to, body: body}
+	w.traffic.expected[key] = append(w.traffic.expected[key], expectation{index, from.Address()})
 	w.traffic.bySenderID[sent{from, id}] = index
 }
 
@@ -84,16 +91,22 @@ func (w *World) body(index, size int) string {
 }
 
 func (w *World) noteArrival(n *Node, message *larchv1.Message) {
-	candidates := w.traffic.expected[arrival{to: n, from: message.GetFrom(), body: string(envelope.Body(message))}]
-	for _, index := range candidates {
+	from, repeated := mesh.Address(message.GetFrom()), false
+	for _, expected := range w.traffic.expected[arrival{to: n, body: string(envelope.Body(message))}] {
+		// The sender may have been given another address since.
+		index := expected.index
+		if from != expected.from && from != w.Node(w.scenario.Messages[index].From).Address() {
+			continue
+		}
 		if outcome := &w.traffic.outcomes[index]; !outcome.Delivered {
 			outcome.Delivered, outcome.Hops = true, int(message.GetHops())
 			outcome.Latency = w.Now() - Seconds(w.scenario.Messages[index].AtS)
 			w.logMessage("delivered", index)
 			return
 		}
+		repeated = true
 	}
-	if len(candidates) > 0 {
+	if repeated {
 		w.traffic.duplicates++
 	}
 }

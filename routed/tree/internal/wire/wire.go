@@ -1,6 +1,6 @@
 // Package wire encodes and decodes the frames of the tree protocol, as
-// docs/tree.md describes them. Each frame has exactly one encoding. Decoded
-// frames share the bytes that they came from.
+// docs/tree-frames.md describes them. Each frame has exactly one encoding.
+// Decoded frames share the bytes that they came from.
 package wire
 
 import (
