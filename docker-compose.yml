@@ -61,6 +61,8 @@ x-this-node: &this-node
   LARCH_NAME: ${LARCH_NAME:-home}
   LARCH_CONFIG: /etc/larch/larch.yaml
   LARCH_SECRET_FILE: /shared/secret
+  # So that "larch backup" in one of the six does not pass a part off as the whole.
+  LARCH_DATA_PER_SERVICE: "yes"
   LARCH_BUS: bus:4222
   LARCH_RADIOD: unix:/shared/radiod.sock
   LARCH_SYNCD: unix:/shared/syncd.sock
@@ -84,6 +86,20 @@ x-peer: &peer
     LARCH_FLOOD_KEY:
   healthcheck: {<<: *health, test: [CMD, larch, health, node]}
 
+x-tool: &tool
+  <<: *confined
+  image: ${LARCH_IMAGE:-larch:local}
+  pull_policy: never
+  profiles: [tools]
+  restart: "no"
+  network_mode: none
+  environment:
+    LARCH_DATA: /node
+    LARCH_DATA_PER_SERVICE: "yes"
+    LARCH_SECRET_FILE: /shared/secret
+    LARCH_ROUTED: unix:/shared/routed.sock
+    TMPDIR: /data
+
 services:
   bus:
     <<: *larch
@@ -96,7 +112,7 @@ services:
     depends_on: []
     command: [bus]
     environment: {<<: *this-node, LARCH_BUS: "0.0.0.0:4222"}
-    volumes: ["shared:/shared", *config]
+    volumes: ["shared:/shared", *config, "${LARCH_FLEET_FOLDER:-/dev/null}:/etc/larch/fleet:ro"]
     healthcheck: {<<: *health, test: [CMD, larch, health, bus]}
 
   radiod:
@@ -168,6 +184,31 @@ services:
     <<: *peer
     command: [up, --name, valley]
     volumes: ["valley:/data", "air:/air"]
+
+  # docker compose run --rm -T backup > home.zip
+  backup:
+    <<: *tool
+    entrypoint: [larch, backup, "-"]
+    # What it prints holds the private key.
+    logging: {driver: none}
+    volumes:
+      - routed:/node/routed:ro
+      - dhtd:/node/dhtd:ro
+      - gateway:/node/gateway:ro
+      - radiod:/node/radiod:ro
+      - shared:/shared:ro
+
+  # docker compose run --rm -T restore < home.zip
+  restore:
+    <<: *tool
+    entrypoint: [larch, restore, "-"]
+    volumes:
+      - routed:/node/routed
+      - dhtd:/node/dhtd
+      - gateway:/node/gateway
+      - radiod:/node/radiod
+      # For --check. It goes with the container.
+      - /data
 
   # The "observability" profile. Its pages ask for no password, so they stay on loopback.
   jaeger:

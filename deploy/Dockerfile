@@ -6,7 +6,8 @@ FROM --platform=${BUILDPLATFORM:-linux} ${BUILDER_IMAGE} AS build
 ARG TARGETARCH TARGETVARIANT VERSION
 COPY . /src
 # A new volume takes the owner and mode of the folder that it is mounted on.
-RUN mkdir -p /out/volumes && cd /out/volumes && mkdir -m 700 data shared air metrics && cd /src \
+RUN mkdir -p /out/volumes && cd /out/volumes && mkdir node \
+ && mkdir -m 700 data shared air metrics node/routed node/dhtd node/gateway node/radiod && cd /src \
  && case "$TARGETARCH/$TARGETVARIANT" in arm/v7) export GOARM=7 ;; *) export GOARM=6 ;; esac \
  && CGO_ENABLED=0 GOARCH="$TARGETARCH" go build -buildvcs=false -o /out/larch \
     -ldflags "-s -w -X github.com/larchmesh/larch/cmd/larch/internal/cli.version=$VERSION" ./cmd/larch

@@ -60,6 +60,7 @@ func TestCompose(t *testing.T) {
 	checkMemory(p)
 	checkSecrets(p, home.token)
 	checkMetricsToken(p, home.url)
+	checkBackupAndRestore(p, out, in)
 
 	// With stand-ins for the devices, radiod gets as far as asking the GPIO chip.
 	hardware := newProject(t, name, env+"LARCH_BOARD=meshadv-mini\nLARCH_REGION=EU868\nSPI_GID=989\nGPIO_GID=993\n",

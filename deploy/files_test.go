@@ -22,14 +22,18 @@ type service struct {
 	Profiles       []string
 	Environment    map[string]string
 	Healthcheck    struct{ Test []string }
-	Logging        struct{ Options map[string]string }
+	NetworkMode    string `yaml:"network_mode"`
+	Logging        struct {
+		Driver  string
+		Options map[string]string
+	}
 	// Compose 1.29 prints these as strings, and later versions as maps.
 	Ports, Volumes, Devices []any
 }
 
 func (p *project) services() map[string]service {
 	var file struct{ Services map[string]service }
-	must(p.t, yaml.Unmarshal([]byte(p.compose("--profile", "observability", "config")), &file))
+	must(p.t, yaml.Unmarshal([]byte(p.compose("--profile", "observability", "--profile", "tools", "config")), &file))
 	return file.Services
 }
 
@@ -42,7 +46,7 @@ func (s service) mounts(volume string) bool {
 
 func TestEveryContainerIsConfined(t *testing.T) {
 	t.Parallel()
-	services := newProject(t, "files", "OTEL_EXPORTER_OTLP_ENDPOINT=http://jaeger:4318\n").services()
+	services := newProject(t, "files", "OTEL_EXPORTER_OTLP_ENDPOINT=http://jaeger:4318\nLARCH_FLEET_FOLDER=/srv/fleet\n").services()
 	for _, name := range slices.Concat(nodeServices, virtualServices) {
 		s := services[name]
 		if s.Restart != "unless-stopped" || len(s.Healthcheck.Test) == 0 || len(s.Profiles) > 0 || s.Image != services["bus"].Image {
@@ -53,7 +57,11 @@ func TestEveryContainerIsConfined(t *testing.T) {
 		}
 	}
 	for name, s := range services {
-		if !s.ReadOnly || s.Privileged || !slices.Equal(s.CapDrop, []string{"ALL"}) || s.Logging.Options["max-size"] == "" || len(s.Devices) > 0 {
+		logBounded, tool := s.Logging.Driver == "none" || s.Logging.Options["max-size"] != "", name == "backup" || name == "restore"
+		if tool && (s.NetworkMode != "none" || len(s.Profiles) == 0) || name == "backup" && s.Logging.Driver != "none" {
+			t.Errorf("%s must start only when asked, and keep the private key off the network and out of the logs: %+v", name, s)
+		}
+		if !s.ReadOnly || s.Privileged || !slices.Equal(s.CapDrop, []string{"ALL"}) || !logBounded || len(s.Devices) > 0 {
 			t.Errorf("%s is not confined: %+v", name, s)
 		}
 		for _, port := range s.Ports {
@@ -61,11 +69,14 @@ func TestEveryContainerIsConfined(t *testing.T) {
 				t.Errorf("%s publishes %v", name, port)
 			}
 		}
-		if s.mounts("routed") != (name == "routed") {
-			t.Errorf("routed alone must have the private key's volume; %s has %v", name, s.Volumes)
+		if s.mounts("routed") != (name == "routed" || tool) {
+			t.Errorf("routed and the tools alone must have the private key's volume; %s has %v", name, s.Volumes)
 		}
-		if s.mounts("shared") != slices.Contains(nodeServices, name) {
-			t.Errorf("the node's six alone must have the secret's volume; %s has %v", name, s.Volumes)
+		if s.mounts("/srv/fleet") != (name == "bus") {
+			t.Errorf("the bus alone must have the fleet's login; %s has %v", name, s.Volumes)
+		}
+		if s.mounts("shared") != (slices.Contains(nodeServices, name) || name == "backup") {
+			t.Errorf("the node's six and backup alone must have the secret's volume; %s has %v", name, s.Volumes)
 		}
 	}
 }

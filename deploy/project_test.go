@@ -2,6 +2,7 @@
 package deploy_test
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -74,10 +75,16 @@ func (p *project) container(service string) string {
 }
 
 func run(args ...string) (string, error) {
+	output, err := pipe(nil, args...)
+	return strings.TrimSpace(string(output)), err
+}
+
+// pipe gives a command its input, and returns its output unchanged.
+func pipe(input []byte, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
-	cmd.Dir = ".."
+	cmd.Dir, cmd.Stdin = "..", bytes.NewReader(input)
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "LARCH_") || strings.HasPrefix(variable, "OTEL_") || strings.HasPrefix(variable, "COMPOSE_")
 	})
@@ -86,7 +93,7 @@ func run(args ...string) (string, error) {
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		err = fmt.Errorf("%s: %w\n%s%s", strings.Join(args, " "), err, output, exit.Stderr)
 	}
-	return strings.TrimSpace(string(output)), err
+	return output, err
 }
 
 func must(t *testing.T, err error) {
