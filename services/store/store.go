@@ -27,6 +27,8 @@ const (
 	// board. A write that outgrows it must wait for every reader.
 	mapHeadroom = 16 << 20 << (6 * (bits.UintSize / 64))
 	growthStep  = 256 << 10
+	// firstTransaction is that of a file which bbolt has only just made.
+	firstTransaction = 1
 )
 
 var (
@@ -146,11 +148,12 @@ func openUnchecked(path string, size int64, readOnly bool) (db *bbolt.DB, file *
 func migrate(db *bbolt.DB, migrations []Migration) error {
 	var version uint64
 	err := db.View(func(tx *bbolt.Tx) error {
-		if first, _ := tx.Cursor().First(); first == nil {
+		// A small store is one page, which a single wrong byte can empty.
+		if first, _ := tx.Cursor().First(); first == nil && tx.ID() <= firstTransaction {
 			return nil
 		}
 		meta := tx.Bucket(metaBucket)
-		if meta == nil || len(meta.Get(versionKey)) != 8 {
+		if meta == nil || len(meta.Get(versionKey)) != 8 || binary.BigEndian.Uint64(meta.Get(versionKey)) == 0 {
 			return fmt.Errorf("%w, or not Larch's (it has no format version)", ErrDamaged)
 		}
 		version = binary.BigEndian.Uint64(meta.Get(versionKey))

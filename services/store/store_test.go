@@ -114,6 +114,22 @@ func TestDamagedFreeListIsReported(t *testing.T) {
 	}
 }
 
+func TestDamageNeverPassesForANewStore(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "a.db")
+	db, root := must(Open(path, Buckets(things))), 0
+	must(0, db.View(func(tx *bbolt.Tx) error { root = int(tx.Cursor().Bucket().Root()); return nil }))
+	must(0, db.Close())
+	whole := must(os.ReadFile(path))
+	emptied := slices.Clone(whole)
+	native.PutUint16(emptied[root*os.Getpagesize()+countAt:], 0)
+	format := func(version uint64) []byte { return binary.BigEndian.AppendUint64(slices.Clone(versionKey), version) }
+	for what, content := range map[string][]byte{"no buckets": emptied, "format 0": bytes.ReplaceAll(whole, format(1), format(0))} {
+		if err := reopen(t, path, content); !errors.Is(err, ErrDamaged) {
+			t.Errorf("%s: got %v", what, err)
+		}
+	}
+}
+
 func TestRandomDamageNeverCrashes(t *testing.T) {
 	whole, page, dir := sample(t), os.Getpagesize(), t.TempDir()
 	random, noticed := rand.New(rand.NewPCG(1, 2)), 0
