@@ -6,7 +6,6 @@ package telemetry
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
@@ -49,7 +48,7 @@ func New(ctx context.Context, service, node, version string) (t Telemetry, err e
 		attribute.String("service.instance.id", node), attribute.String("service.version", version),
 	), resource.WithFromEnv())
 	if err != nil {
-		return Telemetry{}, fmt.Errorf("OTEL_RESOURCE_ATTRIBUTES: %w", err)
+		return Telemetry{}, fmt.Errorf("OTEL_RESOURCE_ATTRIBUTES is not a list of NAME=VALUE: %w", err)
 	}
 	if metrics {
 		t.metrics = &courier{signal: "metrics"}
@@ -128,10 +127,10 @@ func exports(signal string) (bool, error) {
 	case exporter != "" && exporter != "otlp":
 		return false, fmt.Errorf("OTEL_%s_EXPORTER is %q: want otlp or none", signal, exporter)
 	case protocol != "" && protocol != "grpc" && protocol != "http/protobuf":
-		return false, fmt.Errorf("OTEL_EXPORTER_OTLP_PROTOCOL is %q: want grpc or http/protobuf", protocol)
+		return false, fmt.Errorf("%s is %q: want grpc or http/protobuf", variable(signal, "PROTOCOL"), protocol)
 	case endpoint != "" && !isEndpoint(endpoint, overGRPC(signal)):
 		// The SDK would send to localhost instead. The value may hold a password.
-		return false, errors.New("OTEL_EXPORTER_OTLP_ENDPOINT is not a URL: want one such as http://localhost:4318")
+		return false, fmt.Errorf("%s is not a URL: want one that starts with http:// or https://", variable(signal, "ENDPOINT"))
 	}
 	return true, nil
 }
@@ -143,10 +142,12 @@ func isEndpoint(text string, grpc bool) bool {
 
 func overGRPC(signal string) bool { return setting(signal, "PROTOCOL") == "grpc" }
 
-// setting returns a signal's own OTLP variable, or else the general one.
-func setting(signal, name string) string {
-	if value := os.Getenv("OTEL_EXPORTER_OTLP_" + signal + "_" + name); value != "" {
-		return value
+func setting(signal, name string) string { return os.Getenv(variable(signal, name)) }
+
+// variable names a signal's own OTLP variable if that is set, or else the general one.
+func variable(signal, name string) string {
+	if own := "OTEL_EXPORTER_OTLP_" + signal + "_" + name; os.Getenv(own) != "" {
+		return own
 	}
-	return os.Getenv("OTEL_EXPORTER_OTLP_" + name)
+	return "OTEL_EXPORTER_OTLP_" + name
 }

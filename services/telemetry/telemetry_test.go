@@ -77,6 +77,7 @@ func TestVariablesChooseWhatIsExported(t *testing.T) {
 	}
 	for _, wrong := range []string{
 		"EXPORTER_OTLP_ENDPOINT=collector:4318", "EXPORTER_OTLP_PROTOCOL=http/json", "TRACES_EXPORTER=zipkin", "TRACES_SAMPLER=some", "TRACES_SAMPLER_ARG=10%",
+		"EXPORTER_OTLP_TRACES_ENDPOINT=jaeger:4318/v1/traces", "EXPORTER_OTLP_METRICS_PROTOCOL=http/json", "RESOURCE_ATTRIBUTES=ridge",
 	} {
 		setVariables(t, endpoint, "TRACES_SAMPLER=traceidratio", wrong)
 		name, _, _ := strings.Cut(wrong, "=")
