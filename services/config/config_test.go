@@ -70,13 +70,16 @@ func TestFilesAsPeopleTypeThem(t *testing.T) {
 
 func TestTextStaysAsTyped(t *testing.T) {
 	for _, text := range []string{"0x0ABC", "00000001", "1e100000", "0o17", "12345678901234567890123456789012", "c0:d3:f0:0d", "No", "1,5", "unix:/run/a",
-		"::", "fd00::", "[::1]", "[fd00::1]:9090", "~/a", "a#b!c&d"} {
+		"::", "fd00::", "[::1]", "[::]", "[fd00::1]:9090", "~/a", "a#b!c&d"} {
 		if got, err := read("address: "+text, nil); got != "address="+text {
 			t.Errorf("%s became %q, %v", text, got, err)
 		}
 	}
 	if got, _ := read("address: [01, b]", nil); got != "address=01,b" {
 		t.Errorf("a list became %q", got)
+	}
+	if got, _ := read("address: [db:7422]", nil); got != "address=db:7422" {
+		t.Errorf("a list of one host became %q", got)
 	}
 }
 

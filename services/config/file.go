@@ -23,7 +23,7 @@ var (
 	indentation = regexp.MustCompile(`^[ \t\x{a0}]*`)
 	tightColon  = regexp.MustCompile(`^( *[A-Za-z][\w.-]*:)[\x{a0}]?([^\s:/]|/[^/])`)
 	// YAML takes the brackets of [::1]:9090 for a list, and the end of :: for a key's.
-	bareIPv6     = regexp.MustCompile(`^( *[A-Za-z][\w.-]*: +)(\[[\da-fA-F]*:[\w:.%]+\](?::\d+)?|[\da-fA-F:]*::)(\s+#.*|\s*)$`)
+	bareIPv6     = regexp.MustCompile(`^( *[A-Za-z][\w.-]*: +)(\[(?:[\da-fA-F]*:){2}[\w:.%]*\](?::\d+)?|[\da-fA-F:]*::)(\s+#.*|\s*)$`)
 	assignment   = regexp.MustCompile(`^ *([A-Za-z][\w.-]*) *=`)
 	curlyQuotes  = regexp.MustCompile(`^[“„‘«](.*)[”“’»]$`)
 	keySeparator = strings.NewReplacer("-", "", "_", "", " ", "", ".", "")
