@@ -8,8 +8,8 @@ import (
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/region"
 	"github.com/larchmesh/larch/radiod/board"
-	"github.com/larchmesh/larch/radiod/internal/units"
 	"github.com/larchmesh/larch/radiod/radio"
+	"github.com/larchmesh/larch/radiod/units"
 )
 
 // Settings configure radiod. One of Board, Ether and Open must supply the radio.

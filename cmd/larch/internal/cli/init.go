@@ -21,6 +21,7 @@ import (
 	"github.com/larchmesh/larch/mesh/core"
 	"github.com/larchmesh/larch/mesh/region"
 	"github.com/larchmesh/larch/radiod/board"
+	"github.com/larchmesh/larch/radiod/units"
 	"github.com/larchmesh/larch/routed/protocols"
 	"github.com/larchmesh/larch/services/config"
 )
@@ -194,11 +195,11 @@ func (c *initCommand) chooseChannel(v *initValues, rules region.Region, protocol
 		v.Modem, hint = *protocol.Modem, fmt.Sprintf(" (the %s protocol's default is %s: set --frequency to that of the nodes you join)", protocol.Name, protocol.Modem)
 	}
 	if v.FrequencyGiven = c.frequency != ""; v.FrequencyGiven {
-		hz, err := parseFrequency(c.frequency)
+		hz, err := units.Frequency(c.frequency)
 		if err != nil {
 			return fmt.Errorf("--frequency is %q: %w", c.frequency, err)
 		}
-		v.Modem.FrequencyHz, hint = int64(hz), ""
+		v.Modem.FrequencyHz, hint = hz, ""
 	}
 	if legal, ok := rules.MaxPower(v.Modem, dipoleGain); ok {
 		v.MostPower = min(v.MostPower, legal)

@@ -34,19 +34,13 @@ func TestRadioSet(t *testing.T) {
 		"--spreading-factor", "SF9", "--coding-rate", "4/6", "--power", "10dBm", "--sync-word", "0x2b")
 	u.want(2, "--frequency: .*EU868", "radio", "set", "--frequency", "915")
 	u.want(2, "want a frequency", "radio", "set", "--frequency", "869kHz")
-	u.want(2, "with 0x", "radio", "set", "--sync-word", "18")
+	u.want(2, "want a frequency", "radio", "set", "--frequency", "869Hz")
+	u.want(0, "SF9 125 kHz 4/6, 14 dBm", "radio", "set", "--power", "25mW")
+	u.want(0, ", -3 dBm", "radio", "set", "--power", "-3")
+	u.want(2, "0x18 if that is hex", "radio", "set", "--sync-word", "18")
 	u.want(2, "give a setting", "radio", "set")
 	u.want(0, "869.5 MHz SF9", "radio")
 	u.want(0, "869.525 MHz SF7 250 kHz", "radio", "set", "--reset")
-}
-
-func FuzzParseFrequency(f *testing.F) {
-	f.Add("869,525 MHz")
-	f.Fuzz(func(t *testing.T, text string) {
-		if hz, err := parseFrequency(text); err == nil && (hz < 100e6 || hz > 3e9) {
-			t.Errorf("%q is %d Hz", text, hz)
-		}
-	})
 }
 
 func TestMonitorCapturesWhatItShows(t *testing.T) {
