@@ -36,6 +36,7 @@ func TestConsole(t *testing.T) {
 	t.Run("from typing to the receipt by keyboard", f.typingToReceipt)
 	t.Run("markup stays text", f.markupStaysText)
 	t.Run("cancel, retry, files and groups", f.outboxFilesAndGroups)
+	t.Run("names as they are typed", f.namesAsTyped)
 	t.Run("every view", f.everyView)
 	t.Run("Wi-Fi", f.wifiSettings)
 	t.Run("offline and hidden", f.offlineAndHidden)
@@ -136,6 +137,24 @@ func (f *consoleFixture) outboxFilesAndGroups(t *testing.T) {
 	b.see(".message .state", "Waiting")
 }
 
+func (f *consoleFixture) namesAsTyped(t *testing.T) {
+	b := f.open(t, f.here.URL+"/#/contacts")
+	defer func() {
+		nodetest.Must(t, f.here.Do(http.MethodPut, "/v1/contacts/"+f.peer.Address(), `{"name": "Ridge"}`, nil))
+	}()
+	b.see(".list code", f.peer.Address())
+	b.click("button", "Add")
+	b.fill("dialog [name=name]", "Jo’s barn")
+	b.fill("dialog [name=address]", strings.ToUpper(f.peer.Address()[:8]))
+	b.press(kb.Enter)
+	b.seeNo("dialog")
+	b.see(".list a", "Jo’s barn")
+	b.press("n")
+	b.fill("dialog input", "jo's barn")
+	b.press(kb.Enter)
+	b.until("location.hash === %q", "#/messages/"+f.peer.Address())
+}
+
 func (f *consoleFixture) everyView(t *testing.T) {
 	b := f.open(t, f.here.URL+"/#/sensors")
 	b.see(".empty", "No readings yet")
@@ -171,6 +190,10 @@ func (f *consoleFixture) everyView(t *testing.T) {
 	b.see(".frame", "Heard")
 
 	b.visit("settings")
+	b.fill("[name=syncWord]", "34")
+	b.press(kb.Enter)
+	b.see("form .bad", "in hex with 0x")
+	b.fill("[name=syncWord]", "0x12")
 	b.fill("[name=power]", "7 dBm")
 	b.press(kb.Enter)
 	b.click("dialog button", "Change")
@@ -189,6 +212,9 @@ func (f *consoleFixture) everyView(t *testing.T) {
 		b.see(selector, "")
 		b.until(`((main) => main.scrollWidth <= main.clientWidth)(document.querySelector('main'))`)
 	}
+	b.visit("radio")
+	b.see(".frame", "Heard")
+	b.until(`[...document.querySelectorAll('.frame .badge')].every((kind) => kind.scrollWidth <= kind.clientWidth)`)
 }
 
 // The host's Wi-Fi stays off. The page is told that it is on, and the gateway

@@ -82,6 +82,14 @@ export function complete(start) {
 }
 
 /**
+ * Evens out what keyboards type differently: a phone's apostrophe is curly.
+ * @param {string} name
+ */
+function asTyped(name) {
+  return name.toLowerCase().normalize().replaceAll('’', "'").replace(/\s+/g, ' ');
+}
+
+/**
  * Turns a contact's name, or the start of a known address, into the address.
  * Anything else is left for the node to judge.
  * @param {string} typed
@@ -92,7 +100,7 @@ export function resolve(typed) {
   const known = knownAddresses();
   const tests = [
     (/** @type {string} */ a) => bare(a) === bare(text),
-    (/** @type {string} */ a) => contactOf(a)?.name.toLowerCase() === text,
+    (/** @type {string} */ a) => asTyped(contactOf(a)?.name ?? '') === asTyped(text) && text !== '',
     (/** @type {string} */ a) => bare(text).length >= 4 && bare(a).startsWith(bare(text)),
   ];
   for (const test of tests) {

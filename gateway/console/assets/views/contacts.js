@@ -3,7 +3,7 @@ import { call, Resource, Task } from '../api.js';
 import { h, redraw, valueOf } from '../dom.js';
 import { count } from '../format.js';
 import { icon } from '../icons.js';
-import { contactOf, contacts, href, knownAddresses, mayWrite, node, topology } from '../state.js';
+import { complete, contactOf, contacts, href, knownAddresses, mayWrite, node, topology } from '../state.js';
 import { avatar, badge, button, card, checkbox, copyable, empty, field, filePicker, iconButton, input, loaded, named, notice, openDialog, page, toast } from '../ui.js';
 
 /** The API's own limit, checked here to spare the upload. */
@@ -20,6 +20,15 @@ function pathOf(address) {
   return `contacts/${encodeURIComponent(address)}`;
 }
 
+/**
+ * Completes the start of a known address. A name is not looked up: saving would rename its contact.
+ * @param {string} typed
+ */
+function inFull(typed) {
+  const text = typed.trim();
+  return /^[\da-f]{4,}$/i.test(text) ? complete(text.toLowerCase()) : text;
+}
+
 /** @param {string} [address] none for a new contact */
 export function editContact(address = '') {
   const contact = contactOf(address);
@@ -31,7 +40,7 @@ export function editContact(address = '') {
       field('Address', input('address', { required: true, initial: address, readonly: address !== '' })),
       checkbox('sensor', 'It is a sensor, not a person', contact?.sensor ?? false),
     ],
-    action: (fields) => call('PUT', pathOf(fields('address').trim()), { name: fields('name'), sensor: fields('sensor') !== '' }).then(() => contacts.refresh()),
+    action: (fields) => call('PUT', pathOf(inFull(fields('address'))), { name: fields('name'), sensor: fields('sensor') !== '' }).then(() => contacts.refresh()),
   });
 }
 

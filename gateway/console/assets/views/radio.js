@@ -115,7 +115,7 @@ function frameRow(frame) {
       h('span.way', { class: !heard && 'out' }, icon(heard ? 'down' : 'up'), heard ? 'Heard' : 'Sent'),
       badge(frame.kind || 'unknown', frame.kind ? '' : 'warn'),
       h('code', {}, frame.summary || hex(bytes.slice(0, 32))),
-      h('span.muted.size', {}, heard && `${number(frame.rssi, 0)} dBm · `, `${bytes.length} B`)),
+      h('span.muted.size', {}, heard && h('span.rssi', {}, `${number(frame.rssi, 0)} dBm · `), `${bytes.length} B`)),
     opened === key && facts([
       ['Fields', frame.summary && h('code', {}, frame.summary)], ['Airtime', duration(frame.airtime)],
       ['Signal', heard && signal(frame)], ['Bytes', copyable(hex(bytes), 'the bytes')],

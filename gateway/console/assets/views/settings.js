@@ -39,7 +39,7 @@ function nodeFacts(n) {
 }
 
 /**
- * Reads a number that may have a decimal comma, or be hex.
+ * Reads a number that may have a decimal comma.
  * @param {string} label
  * @param {string} text
  */
@@ -49,6 +49,15 @@ function parse(label, text) {
   return value;
 }
 
+/**
+ * Insists on 0x: some firmware means "12" as decimal, and some as hex.
+ * @param {string} text
+ */
+function parseSyncWord(text) {
+  if (!/^0x[\da-f]{1,2}$/i.test(text.trim())) throw new Error('Sync word: give one byte in hex with 0x, as in 0x12.');
+  return Number(text);
+}
+
 /** @param {api.Modem} now @param {import('../ui.js').Fields} fields */
 function changesOf(now, fields) {
   const typed = {
@@ -56,7 +65,7 @@ function changesOf(now, fields) {
     powerDbm: parse('Power', fields('power').replace(/\s*dbm\s*$/i, '')),
     ...(now.bitRate ? { bitRate: Number(fields('bitRate')) } : {
       spreadingFactor: Number(fields('spreadingFactor')), bandwidthHz: Number(fields('bandwidth')), codingRate: Number(fields('codingRate')),
-      preamble: parse('Preamble', fields('preamble')), syncWord: parse('Sync word', fields('syncWord')),
+      preamble: parse('Preamble', fields('preamble')), syncWord: parseSyncWord(fields('syncWord')),
     }),
   };
   return Object.fromEntries(Object.entries(typed).filter(([name, value]) => now[/** @type {keyof api.Modem} */ (name)] !== value));
