@@ -18,7 +18,7 @@ func TestTheExamplesDeliverAcrossTheDemo(t *testing.T) {
 	}{
 		"go":     {command: []string{"go", "run", "-buildvcs=false", "./examples/go", first.Conn.Target()}},
 		"python": {[]string{"examples/python/send.py", first.Conn.Target()}, []string{"/usr/bin/python3", "-c", "import grpc, google.protobuf"}, "python3-grpcio python3-protobuf"},
-		"curl":   {[]string{"examples/curl/send.sh", first.URL}, []string{"sh", "-c", "command -v curl && command -v jq"}, "curl jq"},
+		"curl":   {[]string{"examples/curl/send.sh", first.URL + "/"}, []string{"sh", "-c", "command -v curl && command -v jq"}, "curl jq"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if example.probe != nil && exec.Command(example.probe[0], example.probe[1:]...).Run() != nil {
