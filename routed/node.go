@@ -31,7 +31,7 @@ const (
 	// assumedDuty stands until syncd has told of the real limit.
 	assumedDuty = 0.1
 	// Frames from anyone can cause a router's warnings, so the log takes a burst
-	// of them and then one a second.
+	// of them and then one a minute.
 	warningBurst = 20
 )
 
@@ -70,7 +70,7 @@ func newNode(env daemon.Env, settings Settings, key ed25519.PrivateKey, a *archi
 		env: env, key: key, archive: a, server: rpc.NewServer(env.RPC()), serving: true,
 		events: make(chan core.Event, maxEvents), jobs: make(chan func()), stopped: make(chan struct{}),
 		followers: semaphore.NewWeighted(maxFollowers), snapshots: semaphore.NewWeighted(maxSnapshots),
-		started: a.Now(), calls: make(map[uint64]*openCall), warnings: rate.NewLimiter(1, warningBurst),
+		started: a.Now(), calls: make(map[uint64]*openCall), warnings: rate.NewLimiter(rate.Every(time.Minute), warningBurst),
 	}
 	known, linkErr := a.Link()
 	saved, savedErr := a.Saved()
