@@ -58,6 +58,9 @@ func TestNoServiceImportsAnother(t *testing.T) {
 			if target == "services/reference" && strings.HasSuffix(path, "_test.go") {
 				continue // any test may look for reference data
 			}
+			if target == "dhtd/directory" && path == "routed/tree/village_test.go" {
+				continue // the tree protocol is fuzzed whole, and that core is its other half
+			}
 			if to, _, _ := strings.Cut(target, "/"); ours && to != from && !slices.Contains(allowed, to) {
 				t.Errorf("%s imports %s, but %s may import only %v", path, target, from, allowed)
 			}
