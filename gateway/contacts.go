@@ -18,7 +18,7 @@ import (
 var migrations = []store.Migration{store.Buckets(contacts.Bucket)}
 
 func mountContacts(s *server) (err error) {
-	if s.db, err = store.Open(filepath.Join(s.env.DataDir, "gateway.db"), migrations...); err != nil {
+	if s.db, err = store.OpenShared(filepath.Join(s.env.DataDir, "gateway.db"), migrations...); err != nil {
 		return err
 	}
 	s.onStop(s.db.Close)

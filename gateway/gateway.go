@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"go.etcd.io/bbolt"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
@@ -23,6 +22,7 @@ import (
 	"github.com/larchmesh/larch/gateway/internal/rest"
 	"github.com/larchmesh/larch/services/daemon"
 	"github.com/larchmesh/larch/services/rpc"
+	"github.com/larchmesh/larch/services/store"
 )
 
 const (
@@ -60,7 +60,7 @@ type server struct {
 	api *api.Router
 	// dhtd is nil if the protocol has no directory.
 	radiod, syncd, routed, dhtd *api.Backend
-	db                          *bbolt.DB
+	db                          *store.Shared
 	metrics                     *prometheus.Registry
 
 	guard     *access.Guard

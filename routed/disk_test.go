@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/larchmesh/larch/mesh/core"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+	"github.com/larchmesh/larch/services/disktest"
 )
 
 // wantOutage checks a running node through a time in which its disk refuses writes.
@@ -82,37 +82,17 @@ func TestDiskTurnsReadOnly(t *testing.T) {
 	wantOutage(r, r.forbidWrites, codes.Unavailable, "read-only")
 }
 
-// onSmallDisk returns a rig whose data folder is a real file system of 4 MiB. For
-// that it runs the test again in a mount namespace of its own, and returns nil.
+// onSmallDisk returns a rig whose data folder is a real file system of 4 MiB, or nil
+// once the test has run elsewhere.
 func onSmallDisk(t *testing.T) *rig {
-	t.Parallel()
-	const inside = "LARCH_TEST_OWN_MOUNTS"
-	if os.Getenv(inside) != "" {
-		r := newRig(t)
-		must(0, os.Mkdir(r.env.DataDir, 0o700))
-		if err := unix.Mount("tmpfs", r.env.DataDir, "tmpfs", 0, "size=4m"); err != nil {
-			t.Skipf("cannot mount a tmpfs: %v", err)
-		}
-		t.Cleanup(func() { _ = unix.Unmount(r.env.DataDir, unix.MNT_DETACH) })
-		r.startSyncd()
-		r.start()
-		return r
+	if !disktest.WithOwnMounts(t) {
+		return nil
 	}
-	child := exec.CommandContext(t.Context(), os.Args[0], "-test.v", "-test.timeout=3m", "-test.run=^"+t.Name()+"$")
-	child.Env, child.SysProcAttr = append(os.Environ(), inside+"=1"), &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
-	if os.Getuid() != 0 {
-		child.SysProcAttr.Cloneflags = syscall.CLONE_NEWUSER
-		child.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}
-		child.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}}
-	}
-	output, err := child.CombinedOutput()
-	switch {
-	case child.Process == nil || bytes.Contains(output, []byte("--- SKIP")):
-		t.Skipf("needs a mount namespace with a tmpfs: %v %s", err, output)
-	case err != nil:
-		t.Errorf("%v:\n%s", err, output)
-	}
-	return nil
+	r := newRig(t)
+	disktest.Mount(t, r.env.DataDir, "size=4m")
+	r.startSyncd()
+	r.start()
+	return r
 }
 
 func TestDiskFillsUp(t *testing.T) {
@@ -135,7 +115,7 @@ func TestStartOnAReadOnlyDisk(t *testing.T) {
 	}
 	r.arrive(incoming("0x0002", "before"))
 	r.stop()
-	must(0, unix.Mount("", r.env.DataDir, "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
+	disktest.SetReadOnly(t, r.env.DataDir, true)
 	r.start()
 	_, err := r.messages.SendMessage(r.ctx(), text("2", "a"))
 	wantRefusal(t, err, codes.Unavailable, "read-only file system")
@@ -144,7 +124,7 @@ func TestStartOnAReadOnlyDisk(t *testing.T) {
 	if r.serving() || len(r.list(nil)) != 1 {
 		t.Errorf("serving: %t; messages: %v", r.serving(), r.list(nil))
 	}
-	must(0, unix.Mount("", r.env.DataDir, "", unix.MS_REMOUNT, ""))
+	disktest.SetReadOnly(t, r.env.DataDir, false)
 	eventually(t, "recovery", r.serving)
 	r.await(r.send(text("2", "a")).GetId(), sent)
 }

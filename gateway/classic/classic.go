@@ -14,7 +14,6 @@ import (
 	"sync"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
-	"go.etcd.io/bbolt"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -24,6 +23,7 @@ import (
 	"github.com/larchmesh/larch/mesh/core"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/services/rpc"
+	"github.com/larchmesh/larch/services/store"
 )
 
 const (
@@ -39,7 +39,7 @@ type Config struct {
 	API, Routed grpc.ClientConnInterface
 	Protocol    core.Protocol
 	// DB keeps the point up to which the queue was cleared.
-	DB *bbolt.DB
+	DB store.DB
 }
 
 // A route answers a request with a value for JSON, or with nil for "OK".
@@ -47,7 +47,7 @@ type route func(http.ResponseWriter, *http.Request) (any, error)
 
 type server struct {
 	protocol core.Protocol
-	db       *bbolt.DB
+	db       store.DB
 	routes   map[string]map[string]route // by path, then method
 	traces   traces
 	// changing orders the writes that first read what they change.

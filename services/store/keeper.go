@@ -4,13 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"maps"
-	"os"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
@@ -54,14 +51,10 @@ var (
 // Now and View are safe for concurrent use; the other methods are for the
 // goroutine that runs the core.
 type Keeper struct {
-	path       string
-	migrations []Migration
-	bucket     []byte
-	log        *slog.Logger
-	clock      lastingClock
-
-	opened sync.RWMutex // held for writing while db is replaced
-	db     *bbolt.DB
+	*reopenable
+	bucket []byte
+	log    *slog.Logger
+	clock  lastingClock
 
 	backlog      map[string][]byte
 	backlogBytes int
@@ -79,16 +72,11 @@ func OpenKeeper(path, coreName string, log *slog.Logger, migrations ...Migration
 }
 
 func openKeeper(h host, path, coreName string, log *slog.Logger, migrations []Migration) (*Keeper, error) {
-	k := &Keeper{path: path, migrations: migrations, bucket: []byte(savesPrefix + coreName), log: log, backlog: make(map[string][]byte)}
-	var err error
-	if k.db, err = open(path, false, migrations); errors.Is(err, syscall.EROFS) || errors.Is(err, fs.ErrPermission) {
-		if db, readErr := open(path, true, migrations); readErr == nil {
-			k.db, err = db, nil
-		}
-	}
+	opened, err := openReopenable(path, migrations)
 	if err != nil {
 		return nil, err
 	}
+	k := &Keeper{reopenable: opened, bucket: []byte(savesPrefix + coreName), log: log, backlog: make(map[string][]byte)}
 	err = k.View(func(tx *bbolt.Tx) (err error) {
 		k.clock, err = resumeClock(h, tx.Bucket(metaBucket).Get(clockKey))
 		return err
@@ -115,13 +103,6 @@ func (k *Keeper) Failures() uint64 { return k.failures }
 
 // Unwritten reports whether any saves wait for a Commit.
 func (k *Keeper) Unwritten() bool { return len(k.backlog) > 0 }
-
-// View reads the store. Damage comes back as ErrDamaged, not as a panic.
-func (k *Keeper) View(read func(*bbolt.Tx) error) error {
-	k.opened.RLock()
-	defer k.opened.RUnlock()
-	return guard(func() error { return k.db.View(read) })
-}
 
 // Saved returns all that the core has saved, written or not, sorted by key.
 func (k *Keeper) Saved() (saves []core.Save, err error) {
@@ -278,34 +259,6 @@ func (k *Keeper) update(write func(*bbolt.Tx) error) error {
 func (k *Keeper) needsReopening(failed int) (visible bool) {
 	err := k.View(func(tx *bbolt.Tx) error { visible = failed != 0 && tx.ID() == failed; return nil })
 	return visible || errors.Is(err, bolterrors.ErrInvalidMapping)
-}
-
-// makeWritable reopens a store that was opened on a read-only disk.
-func (k *Keeper) makeWritable() error {
-	if !k.db.IsReadOnly() {
-		return nil
-	}
-	file, err := os.OpenFile(k.path, os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	if err := file.Close(); err != nil {
-		return err
-	}
-	if !k.opened.TryLock() { // a snapshot may take minutes, and the core must not wait
-		return errors.New("it is being read, and will be reopened shortly")
-	}
-	defer k.opened.Unlock()
-	if err := k.db.Close(); err != nil {
-		return err
-	}
-	db, err := open(k.path, false, k.migrations)
-	if err == nil {
-		k.db = db
-	} else if db, readErr := open(k.path, true, k.migrations); readErr == nil {
-		k.db = db
-	}
-	return err
 }
 
 // Close writes what waits, if the disk lets it, and closes the store.

@@ -19,6 +19,7 @@ import (
 	"github.com/larchmesh/larch/mesh"
 	"github.com/larchmesh/larch/mesh/core"
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
+	"github.com/larchmesh/larch/services/store"
 )
 
 const (
@@ -33,12 +34,12 @@ var Bucket = []byte("contacts")
 // A Book implements the contact service. It shows the contacts of the protocol
 // in use; those of another stay stored until the node speaks it again.
 type Book struct {
-	db     *bbolt.DB
+	db     store.DB
 	format mesh.AddressFormat
 }
 
 // New returns the book in a store that has Bucket.
-func New(db *bbolt.DB, format mesh.AddressFormat) *Book { return &Book{db: db, format: format} }
+func New(db store.DB, format mesh.AddressFormat) *Book { return &Book{db: db, format: format} }
 
 // ListContacts returns all contacts, sorted by name.
 func (b *Book) ListContacts(context.Context, *larchv1.ListContactsRequest) (*larchv1.ListContactsResponse, error) {

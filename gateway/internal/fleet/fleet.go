@@ -13,13 +13,13 @@ import (
 	"strings"
 
 	"github.com/nats-io/nats.go"
-	"go.etcd.io/bbolt"
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
 	larchv1 "github.com/larchmesh/larch/proto/larch/v1"
 	"github.com/larchmesh/larch/services/bus"
+	"github.com/larchmesh/larch/services/store"
 )
 
 // keyPrefix starts the idempotency keys of the centre's messages. It keeps them
@@ -61,7 +61,7 @@ type Config struct {
 	// Follow passes the events after a cursor to handle, until that or the stream
 	// fails. It calls opened once the cursor is accepted.
 	Follow func(ctx context.Context, cursor string, opened func(), handle func(*larchv1.Event) error) error
-	DB     *bbolt.DB
+	DB     store.DB
 	Log    *slog.Logger
 }
 

@@ -174,7 +174,11 @@ func (h Home) lock() (unlock func(), err error) {
 	if err != nil {
 		return nil, err
 	}
+	data, _ := h.Dir() // runDir has found it
 	if err := os.MkdirAll(dir, 0o700); err != nil {
+		if holdsMoreThan(data, 0) && refusesWrites(err) {
+			return func() {}, nil // radiod's own lock keeps a second node out
+		}
 		return nil, fmt.Errorf("the data folder (--data): %w", err)
 	}
 	folder, err := os.Open(dir)
@@ -182,13 +186,20 @@ func (h Home) lock() (unlock func(), err error) {
 		return nil, err
 	}
 	if err := syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		data, _ := h.Dir()
 		return nil, errors.Join(fmt.Errorf("another Larch is running on %s: give each node its own --data and --port", data), folder.Close())
 	}
 	return func() {
-		_ = os.Remove(dir) // stays if it still holds a socket
+		// Beside a node's files it stays, as a full disk would have no room for it again.
+		if filepath.Dir(dir) != data || !holdsMoreThan(data, 1) {
+			_ = os.Remove(dir) // stays too if it still holds a socket
+		}
 		_ = folder.Close()
 	}, nil
+}
+
+func holdsMoreThan(dir string, entries int) bool {
+	found, _ := os.ReadDir(dir)
+	return len(found) > entries
 }
 
 func (h *Home) address(service Service) *string {

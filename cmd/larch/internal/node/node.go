@@ -43,10 +43,7 @@ func start(ctx context.Context, config Config, shared *bus.Server) (_ *Node, err
 	if err := config.check(); err != nil {
 		return nil, err
 	}
-	if config.Home, err = config.resolve(); err != nil {
-		return nil, err
-	}
-	unlock, err := config.lock()
+	release, err := config.claim()
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +57,7 @@ func start(ctx context.Context, config Config, shared *bus.Server) (_ *Node, err
 	}
 	go func() {
 		defer close(n.done)
-		defer unlock()
+		defer release()
 		defer stop()
 		n.err = config.runAll(ctx, shared)
 	}()
@@ -73,6 +70,25 @@ func start(ctx context.Context, config Config, shared *bus.Server) (_ *Node, err
 		}
 		return nil, ctx.Err()
 	}
+}
+
+// claim takes the data folder for a whole node, and settles its services' addresses.
+func (c *Config) claim() (release func(), err error) {
+	unlock, err := c.lock()
+	if err != nil {
+		return nil, err
+	}
+	removeSockets, err := c.rescueSockets()
+	if err != nil {
+		unlock()
+		return nil, err
+	}
+	release = func() { removeSockets(); unlock() }
+	if c.Home, err = c.resolve(); err != nil {
+		release()
+		return nil, err
+	}
+	return release, nil
 }
 
 // Wait returns once the node has stopped, with the failure that stopped it, if any.
