@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -23,8 +24,10 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", fmt.Errorf("the package's TestMain must call nodetest.Main")
 	}
 	path := filepath.Join(binaryDir, "larch")
+	info, _ := debug.ReadBuildInfo()
+	race := fmt.Sprint("-race=", slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}))
 	// Without debugging data it links in half the time.
-	output, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", path, "github.com/larchmesh/larch/cmd/larch").CombinedOutput()
+	output, err := exec.Command("go", "build", race, "-buildvcs=false", "-ldflags=-s -w", "-o", path, "github.com/larchmesh/larch/cmd/larch").CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, output)
 	}
@@ -71,7 +74,12 @@ func Run(t testing.TB, env []string, args ...string) *Process {
 	t.Helper()
 	p := &Process{Args: args, Env: env, Output: newOutput(t, "larch "+strings.Join(args, " ")), t: t}
 	p.Start()
-	t.Cleanup(p.Kill)
+	t.Cleanup(func() {
+		// A killed process cannot tell of a race by its exit code.
+		if p.Kill(); strings.Contains(p.Output.String(), "WARNING: DATA RACE") {
+			t.Errorf("larch %s has a data race", args[0])
+		}
+	})
 	return p
 }
 
