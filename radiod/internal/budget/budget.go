@@ -33,8 +33,9 @@ const (
 )
 
 const (
-	// checkpointEvery is how often a well-spent budget is saved though nothing is
-	// sent. Otherwise a node that reboots more than hourly would never earn it back.
+	// checkpointEvery is how often a budget that is well spent, or holds a frame
+	// back, is saved though nothing is sent. Otherwise a node that reboots more than
+	// hourly would never earn it back.
 	checkpointEvery = 5 * time.Minute
 	// diskRetry is the pause before a disk that refused is tried again.
 	diskRetry = 5 * time.Second
@@ -57,7 +58,8 @@ type Budget struct {
 	savedAt     mesh.Instant
 	holdUntil   mesh.Instant // the end of the hour in which a trickle is held back
 	silentUntil mesh.Instant
-	unread      bool // the file's slots are unknown, so the next write fills both
+	waitedUntil mesh.Instant // when the frames that the limit has held back will fit
+	unread      bool         // the file's slots are unknown, so the next write fills both
 	diskErr     error
 	failedAt    mesh.Instant
 	writes      uint64
@@ -148,6 +150,9 @@ func (b *Budget) Admit(lead time.Duration, bands []duty.Band, airtime time.Durat
 	bands = slices.DeleteFunc(slices.Clone(bands), func(band duty.Band) bool { return band.Duty >= 1 })
 	b.mu.Lock()
 	verdict := b.legal(bands, airtime, useReserve)
+	if verdict.Wait > lead {
+		b.waitedUntil = max(b.waitedUntil, b.now().Add(verdict.Wait))
+	}
 	unpaid := !verdict.Never && verdict.Wait <= lead && b.short(bands, airtime)
 	b.mu.Unlock()
 	if unpaid {
@@ -251,7 +256,8 @@ func (b *Budget) Tend() {
 		if b.diskErr != nil {
 			return b.credits(), now.Sub(b.failedAt) >= diskRetry
 		}
-		return b.credits(), now.Sub(b.savedAt) >= checkpointEvery && (now < b.silentUntil || b.stored.Silence > 0 || b.wellSpent())
+		earning := now < b.silentUntil || b.stored.Silence > 0 || now < b.waitedUntil || b.wellSpent()
+		return b.credits(), earning && now.Sub(b.savedAt) >= checkpointEvery
 	})
 }
 

@@ -229,6 +229,23 @@ func TestFrequentRebootsStillEarnTheAllowanceBack(t *testing.T) {
 	}
 }
 
+// After a power cut a long frame is held back with under three quarters of the
+// allowance gone, by the lost credit and the tenth.
+func TestFrequentRebootsDoNotSilenceLongFrames(t *testing.T) {
+	const airtime = 4 * time.Second
+	b := newBoard(t, onePercent)
+	for range 6 {
+		b.send(airtime+airtime/10, false)
+	}
+	for range 5 {
+		b.reboot(30 * time.Second)
+		b.flood(20*time.Minute, airtime)
+	}
+	if b.wantLegal(); len(b.aired) == 6 {
+		t.Error("nothing was sent again in 100 minutes")
+	}
+}
+
 func TestIdleDayWritesLittle(t *testing.T) {
 	b := newBoard(t, tenPercent)
 	for range 150 {
