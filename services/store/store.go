@@ -79,7 +79,7 @@ func open(path string, readOnly bool, migrations []Migration) (*bbolt.DB, error)
 // create puts an empty store in place in one step, so that a file cut short is
 // always damage and never a first start that was interrupted.
 func create(path string) error {
-	err := writeVia(path, nil, func(from, to string) error {
+	err := writeVia(path, nil, nil, func(from, to string) error {
 		db, err := bbolt.Open(from, 0o600, nil)
 		if err != nil {
 			return err

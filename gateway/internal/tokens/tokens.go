@@ -181,17 +181,19 @@ func (s *Store) load() (list, error) {
 	return l, nil
 }
 
-// change edits the list under a lock.
+// change edits the list under a lock. What root writes goes to the folder's owner,
+// or else "sudo larch token create" would lock the gateway out of its own tokens.
 func (s *Store) change(edit func(*list) error) error {
-	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+	lockPath := filepath.Join(s.dir, lockFile)
+	if _, err := store.ReadOrCreateForOwner(lockPath, func() []byte { return nil }); err != nil {
 		return err
 	}
-	lock, err := os.OpenFile(filepath.Join(s.dir, lockFile), os.O_RDONLY|os.O_CREATE, 0o600)
+	lock, err := os.Open(lockPath)
 	if err != nil {
 		return err
 	}
 	defer lock.Close()
-	if err := errors.Join(s.handOver(lock.Name()), syscall.Flock(int(lock.Fd()), syscall.LOCK_EX)); err != nil {
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		return fmt.Errorf("lock %s: %w", lock.Name(), err)
 	}
 	l, err := s.load()
@@ -208,15 +210,11 @@ func (s *Store) change(edit func(*list) error) error {
 	if err != nil {
 		return err
 	}
-	path := filepath.Join(s.dir, listFile)
-	if err := store.WriteFile(path, append(data, '\n')); err != nil {
-		return err
-	}
-	return s.handOver(path)
+	return store.WriteForOwner(filepath.Join(s.dir, listFile), append(data, '\n'))
 }
 
 func (s *Store) firstList() (list, error) {
-	data, err := store.ReadOrCreate(s.FirstPath(), func() []byte { return []byte(newSecret() + "\n") })
+	data, err := store.ReadOrCreateForOwner(s.FirstPath(), func() []byte { return []byte(newSecret() + "\n") })
 	if err != nil {
 		return list{}, err
 	}
@@ -226,20 +224,7 @@ func (s *Store) firstList() (list, error) {
 	}
 	l := list{Format: format}
 	l.add(FirstName, false, secret)
-	return l, s.handOver(s.FirstPath())
-}
-
-// handOver gives a file that root wrote to the folder's owner, or else "sudo
-// larch token create" would lock the gateway out of its own tokens.
-func (s *Store) handOver(path string) error {
-	info, err := os.Stat(s.dir)
-	if err != nil {
-		return err
-	}
-	if owner, ok := info.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 && owner.Uid != 0 {
-		return os.Lchown(path, int(owner.Uid), int(owner.Gid))
-	}
-	return nil
+	return l, nil
 }
 
 func (l *list) index(name string) int {

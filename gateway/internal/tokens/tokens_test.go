@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/larchmesh/larch/services/store"
 )
 
@@ -80,6 +82,40 @@ func TestTokensAreKeptPrivateAndNoneIsLost(t *testing.T) {
 	}
 	if _, err := In(dir).Create("T0", false); err == nil {
 		t.Error("a name was given twice")
+	}
+}
+
+// A file that had its name before its owner could stay root's after a power cut,
+// and the gateway would not start again.
+func TestRootsFilesAreTheOwnersFromTheStart(t *testing.T) {
+	const owner = 1234
+	s := In(t.TempDir())
+	if err := os.Chown(s.dir, owner, owner); err != nil {
+		t.Skipf("needs root: %v", err)
+	}
+	watch, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer unix.Close(watch)
+	if _, err := unix.InotifyAddWatch(watch, s.dir, unix.IN_ATTRIB); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := s.Create("new", false); err != nil {
+		t.Fatal(err)
+	}
+	changes := make([]byte, 4096)
+	if _, err := unix.Read(watch, changes); err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range []string{listFile, firstFile, lockFile} {
+		var info unix.Stat_t
+		if err := unix.Stat(filepath.Join(s.dir, name), &info); err != nil || info.Uid != owner {
+			t.Errorf("%s belongs to %d: %v", name, info.Uid, err)
+		}
+		if strings.Contains(string(changes), name+"\x00") {
+			t.Errorf("%s changed owner under its own name", name)
+		}
 	}
 }
 
