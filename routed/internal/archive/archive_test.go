@@ -275,6 +275,34 @@ func TestAlteredMessageIsReported(t *testing.T) {
 	}
 }
 
+// Retention reaches every record in the end, and would again after each restart.
+func TestAlteredHistoryDoesNotStopWrites(t *testing.T) {
+	want := []string{"5", "4"} // the first message stays, and counts
+	for _, bucket := range []string{"messages", "events"} {
+		var log bytes.Buffer
+		config := testConfig(t)
+		config.Retention.Messages, config.Log = 3, slog.New(slog.NewTextHandler(&log, nil))
+		a := open(t, config)
+		must(a.commit([]*larchv1.StoredMessage{message("1", "a", 0, received), message("2", "a", 0, received)}, nil))
+		must(0, a.keeper.Commit(nil, func(tx *bbolt.Tx) error {
+			record := slices.Clone(tx.Bucket([]byte(bucket)).Get(numbered(nil, 1)))
+			record[len(record)-1]++
+			return tx.Bucket([]byte(bucket)).Put(numbered(nil, 1), record)
+		}))
+		for _, id := range []string{"3", "4", "5"} {
+			if _, err := a.Commit(message(id, "b", 0, received), nil); err != nil {
+				t.Fatalf("with one of the %s altered, message %s: %v", bucket, id, err)
+			}
+		}
+		if ids := listAll(a, &larchv1.ListMessagesRequest{Peer: "b"}); !slices.Equal(ids, want) {
+			t.Errorf("with one of the %s altered, kept %q", bucket, ids)
+		}
+		if events := readAll(must(a.Follow(oldestCursor, nil))); len(events) != len(want) || strings.Count(log.String(), "checksum") != 1 {
+			t.Errorf("with one of the %s altered, the events are %q and the log is %q", bucket, events, &log)
+		}
+	}
+}
+
 // format1 returns a store that the first release wrote, and that must never be made again.
 func format1() []byte {
 	packed := must(os.ReadFile("testdata/format1.db.gz"))

@@ -68,6 +68,9 @@ func (a *Archive) commit(messages []*larchv1.StoredMessage, saves []core.Save) (
 		return nil, err
 	}
 	a.changed, a.link, a.overgrown = nil, nil, w.overgrown
+	if w.damage != nil {
+		a.config.Log.Error("retention has passed over damage, and left its message in the store", "file", a.config.Path, "error", w.damage)
+	}
 	if len(w.events) > 0 {
 		close(a.head.Swap(&head{w.end, make(chan struct{})}).passed)
 	}
@@ -85,6 +88,7 @@ type writer struct {
 	events    []*larchv1.Event
 	end       position
 	overgrown bool
+	damage    error // that retention has passed over
 }
 
 func (w *writer) write(tx *bbolt.Tx, messages []*larchv1.StoredMessage) error {
@@ -213,36 +217,51 @@ func (w *writer) relist(before, after []entry) (err error) {
 // prune enforces retention from the old end of the event log, up to the event
 // numbered last. A message goes with its last event, so every event that is kept
 // has its message.
+//
+// A record that is there but fails its checksum is passed over, and its message
+// stays as it is. To fail on it would end all writing for good.
 func (w *writer) prune(last uint64) error {
 	keep, events := w.archive.config.Retention, w.tx.Bucket(eventsBucket)
 	for removed := 0; w.totals.Pruned.Number < last; removed++ {
 		number, event := w.totals.Pruned.Number+1, new(larchv1.StoredEvent)
 		record := events.Get(numbered(nil, number))
-		if err := unseal(record, event); err != nil {
-			return err
-		}
-		if w.totals.Messages <= keep.Messages && w.totals.Bytes <= keep.Bytes && w.now.Sub(mesh.Instant(event.GetAtNs())) <= keep.Age {
+		damage := unseal(record, event)
+		switch {
+		case record == nil:
+			return damage
+		case damage != nil && number == last:
+			return nil // followers' cursors may hold its time
+		case damage == nil && w.totals.Messages <= keep.Messages && w.totals.Bytes <= keep.Bytes && w.now.Sub(mesh.Instant(event.GetAtNs())) <= keep.Age:
 			return nil
 		}
 		if w.overgrown = removed == pruneBatch; w.overgrown {
 			return nil
 		}
-		stored, err := load(w.tx, event.GetMessageNumber())
-		if err != nil {
+		if damage != nil {
+			w.damage = damage
+		} else if err := w.removeWith(number, event.GetMessageNumber()); err != nil {
 			return err
-		}
-		if stored.GetLastEvent() == number && !stored.GetPending() {
-			w.count(stored, -1)
-			err = errors.Join(
-				w.tx.Bucket(messagesBucket).Delete(numbered(nil, event.GetMessageNumber())),
-				w.relist(entriesOf(stored, event.GetMessageNumber()), nil),
-			)
 		}
 		w.totals.Bytes -= int64(len(record))
 		w.totals.Pruned = position{Number: number, At: event.GetAtNs()}
-		if err := errors.Join(err, events.Delete(numbered(nil, number))); err != nil {
+		if err := events.Delete(numbered(nil, number)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// removeWith removes a message if that event is its last, unless it is still tried.
+func (w *writer) removeWith(event, number uint64) error {
+	messages := w.tx.Bucket(messagesBucket)
+	stored, err := load(w.tx, number)
+	if err != nil && messages.Get(numbered(nil, number)) != nil {
+		w.damage = err
+		return nil
+	}
+	if err != nil || stored.GetLastEvent() != event || stored.GetPending() {
+		return err
+	}
+	w.count(stored, -1)
+	return errors.Join(messages.Delete(numbered(nil, number)), w.relist(entriesOf(stored, number), nil))
 }
