@@ -3,6 +3,7 @@ package routed
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -38,6 +39,7 @@ type feature struct {
 type openCall struct {
 	reply   chan core.Reply
 	expires mesh.Instant
+	writes  bool
 }
 
 // call has the router answer a request, whose addresses must be in their one
@@ -62,7 +64,7 @@ func call[Response proto.Message](ctx context.Context, n *node, need feature, re
 	if reply.Err == nil && !ok {
 		return response, status.Errorf(codes.Internal, "the %s router answered %T with %T", n.env.Protocol.Name, request, reply.Response)
 	}
-	return response, reply.Err
+	return response, storeStatus(reply.Err)
 }
 
 func (n *node) startCall(need feature, request proto.Message) (*openCall, error) {
@@ -78,7 +80,7 @@ func (n *node) startCall(need feature, request proto.Message) (*openCall, error)
 		}
 	}
 	n.lastCall++
-	open := &openCall{reply: make(chan core.Reply, 1), expires: n.archive.Now().Add(callLimit)}
+	open := &openCall{reply: make(chan core.Reply, 1), expires: n.archive.Now().Add(callLimit), writes: need.writes}
 	n.calls[n.lastCall] = open
 	n.step(core.Call{ID: n.lastCall, Request: request})
 	return open, nil
@@ -92,10 +94,16 @@ func (n *node) unsupported(need feature) error {
 }
 
 func (n *node) answer(reply core.Reply) {
-	if open := n.calls[reply.ID]; open != nil {
-		delete(n.calls, reply.ID)
-		open.reply <- reply
+	open := n.calls[reply.ID]
+	if open == nil {
+		return
 	}
+	// The disk worked when the call began, but may not have taken its change.
+	if problem := n.archive.Problem(); problem != nil && open.writes && reply.Err == nil && n.archive.HasUnwrittenSaves() {
+		reply = core.Reply{Err: fmt.Errorf("%w; the change holds only in memory until the disk takes it", problem)}
+	}
+	delete(n.calls, reply.ID)
+	open.reply <- reply
 }
 
 func (n *node) expireCalls(now mesh.Instant) {

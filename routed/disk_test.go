@@ -82,6 +82,62 @@ func TestDiskTurnsReadOnly(t *testing.T) {
 	wantOutage(r, r.forbidWrites, codes.Unavailable, "read-only")
 }
 
+// Under a token that a restart forgets, the message would be sent as a new one.
+func TestMessageWaitsUntilItsTokenIsOnDisk(t *testing.T) {
+	r := running(t)
+	m := r.send(text("2", "once"))
+	r.await(m.GetId(), sent)
+	attempt := func(router *toy, data string) core.Frame {
+		frame := router.frame(data)
+		frame.Trace = traceOf(m)
+		return frame
+	}
+	allow := r.forbidWrites()
+	r.play(func(router *toy) core.Output {
+		return core.Output{
+			Progress: []core.Progress{{ID: m.GetId(), State: sent, Token: []byte("numbered")}},
+			Send:     []core.Frame{attempt(router, "first")},
+		}
+	})
+	r.play(func(router *toy) core.Output {
+		return core.Output{Send: []core.Frame{attempt(router, "repeat"), router.frame("relayed")}}
+	})
+	r.awaitCall("relayed")
+	if calls := r.syncd.calls.all(); slices.Contains(calls, "first") || slices.Contains(calls, "repeat") {
+		t.Fatalf("with the token unwritten, syncd got %q", calls)
+	}
+	eventually(t, "a report on each frame", func() bool {
+		return len(slices.DeleteFunc(seen[core.FrameReport](r), func(report core.FrameReport) bool {
+			return report.Fate != core.FateDropped || !strings.Contains(report.Reason, "disk")
+		})) == 2
+	})
+	allow()
+	eventually(t, "recovery", r.serving)
+	r.play(func(router *toy) core.Output { return core.Output{Send: []core.Frame{attempt(router, "at last")}} })
+	if r.awaitCall("at last"); !r.onDisk("numbered") {
+		t.Error("the token was not written")
+	}
+}
+
+// A full disk may take the write that precedes the call, and refuse the change itself.
+func TestGroupChangeIsNotConfirmedUnwritten(t *testing.T) {
+	r := running(t)
+	answer := make(chan error, 1)
+	go func() {
+		_, err := larchv1.NewGroupServiceClient(r.conn).JoinGroup(r.ctx(), &larchv1.JoinGroupRequest{Name: "shepherds"})
+		answer <- err
+	}()
+	eventually(t, "the call", func() bool { return len(seen[core.Call](r)) == 1 })
+	allow := r.forbidWrites()
+	r.output(core.Output{
+		Saves:   []core.Save{{Key: "group", Value: []byte("shepherds")}},
+		Replies: []core.Reply{{ID: seen[core.Call](r)[0].ID, Response: &larchv1.Group{Name: "shepherds"}}},
+	})
+	wantRefusal(t, <-answer, codes.Unavailable, "holds only in memory")
+	allow()
+	eventually(t, "the change to be written", func() bool { return r.onDisk("shepherds") })
+}
+
 // onSmallDisk returns a rig whose data folder is a real file system of 4 MiB, or nil
 // once the test has run elsewhere.
 func onSmallDisk(t *testing.T) *rig {

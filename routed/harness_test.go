@@ -151,6 +151,8 @@ func (r *toy) serve(call core.Call) (out core.Output) {
 			return out
 		}
 		reply = core.Reply{ID: call.ID, Response: &larchv1.PingResponse{From: request.GetTo()}}
+	case *larchv1.JoinGroupRequest:
+		return out // the test answers
 	case *larchv1.CreateGroupRequest:
 		out.Saves = []core.Save{{Key: "group", Value: []byte(request.GetName())}}
 		reply = core.Reply{ID: call.ID, Response: &larchv1.Group{Name: request.GetName()}}

@@ -63,6 +63,8 @@ type node struct {
 	lastCall uint64
 	stats    stats
 	warnings *rate.Limiter
+	// renamed holds the traces of the messages whose new token is not on disk yet.
+	renamed map[core.TraceID]bool
 }
 
 func newNode(env daemon.Env, settings Settings, key ed25519.PrivateKey, a *archive.Archive) (*node, error) {
@@ -71,6 +73,7 @@ func newNode(env daemon.Env, settings Settings, key ed25519.PrivateKey, a *archi
 		events: make(chan core.Event, maxEvents), jobs: make(chan func()), stopped: make(chan struct{}),
 		followers: semaphore.NewWeighted(maxFollowers), snapshots: semaphore.NewWeighted(maxSnapshots),
 		started: a.Now(), calls: make(map[uint64]*openCall), warnings: rate.NewLimiter(rate.Every(time.Minute), warningBurst),
+		renamed: make(map[core.TraceID]bool),
 	}
 	known, linkErr := a.Link()
 	saved, savedErr := a.Saved()
@@ -195,6 +198,7 @@ func (n *node) carryOut(out delivery.Output) {
 		n.flush()
 	}
 
+	out.Send = slices.DeleteFunc(out.Send, n.withhold)
 	n.syncd.Pass(n.router.Station(), &out.Output)
 	if n.dhtd != nil {
 		n.dhtd.Pass(out.Directory)
@@ -231,6 +235,16 @@ func (n *node) mustWriteBefore(out *delivery.Output) bool {
 	return leaves && (newToken || n.archive.HasUnwrittenSaves())
 }
 
+// withhold drops a frame if the disk has refused its message's new token. A restart
+// would send that message under another, and it would arrive twice.
+func (n *node) withhold(frame core.Frame) bool {
+	if !n.renamed[frame.Trace] {
+		return false
+	}
+	n.syncd.Drop(frame, "waiting for the disk to take writes again")
+	return true
+}
+
 // flush writes what waits. A disk that refuses is left alone until the archive is
 // due, so that it does not slow relaying.
 func (n *node) flush() {
@@ -243,6 +257,9 @@ func (n *node) flush() {
 // the events.
 func (n *node) commit(stored *larchv1.StoredMessage, saves []core.Save) error {
 	events, err := n.archive.Commit(stored, saves)
+	if err == nil {
+		clear(n.renamed)
+	}
 	for _, event := range events {
 		n.env.Bus.Publish(inTraceOf(event.GetMessage()), "event", event)
 	}
@@ -272,6 +289,9 @@ func (n *node) change(change delivery.Change) {
 		}
 		if err = n.archive.Change(stored); err == nil {
 			n.noteChange(before, stored)
+			if trace := traceOf(stored.GetMessage()); change.Token != nil && trace != (core.TraceID{}) {
+				n.renamed[trace] = true
+			}
 		}
 	}
 	// A receipt may outlive its message's place in the history.

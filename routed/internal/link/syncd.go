@@ -30,8 +30,8 @@ const (
 	// maxCalls bounds the calls that wait for syncd.
 	maxCalls = 1024
 	// patience is how long a frame is held for a syncd that is away, and how long
-	// a report may be on its way. No report is made up sooner, which keeps a router
-	// that answers each with another frame from spinning.
+	// a report may be on its way. No such report is made up sooner, which keeps a
+	// router that answers each with another frame from spinning.
 	patience = 2 * time.Second
 	// awayLimit is how long a silent syncd is trusted to still have its queue.
 	awayLimit = 5 * time.Second
@@ -136,6 +136,14 @@ func (s *Syncd) Pass(station uint16, out *core.Output) {
 	case s.nudge <- struct{}{}:
 	default:
 	}
+}
+
+// Drop takes a frame that is not to be sent. Its report comes with the next poll
+// of syncd, which is late enough to keep a router from spinning.
+func (s *Syncd) Drop(frame core.Frame, reason string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.frames[frame.ID] = &flight{frame: frame, lostAt: time.Now(), reason: reason}
 }
 
 func (f *flight) lose(at time.Time, reason string) {
