@@ -103,7 +103,7 @@ func (d *directory) move(now mesh.Instant, p *larchv1.DirectoryPosition) {
 		d.own.checkReplicas = p.GetReturning()
 	}
 	d.replan(now, before)
-	if d.at.root != before.root || d.at.treeSize > before.treeSize*9/8 {
+	if d.at.root != before.root || d.at.treeSize > before.treeSize*9/8 || before.treeSize > max(d.at.treeSize, credibleSize) {
 		for _, w := range d.lookups.watched {
 			w.misses, w.restUntil = 0, 0
 		}

@@ -33,12 +33,13 @@ type bench struct {
 	core.Directory
 	now, wake mesh.Instant
 	path      locate.Path
+	size      uint32
 	saves     map[string][]byte
 	said      []*larchv1.DirectoryOutput
 }
 
 func newBench(keys locate.Range) *bench {
-	b := &bench{now: 1, path: "\x01", saves: make(map[string][]byte)}
+	b := &bench{now: 1, path: "\x01", size: 10, saves: make(map[string][]byte)}
 	b.start(keys, false)
 	return b
 }
@@ -71,7 +72,7 @@ func (b *bench) tell(input *larchv1.DirectoryInput) { b.step(core.ToDirectory{In
 
 func (b *bench) place(keys locate.Range, returning bool) {
 	b.tell(&larchv1.DirectoryInput{Kind: &larchv1.DirectoryInput_Position{Position: &larchv1.DirectoryPosition{
-		PublicKey: identity(0)[ed25519.SeedSize:], Placed: true, Root: root, Path: []byte(b.path), TreeSize: 10, Returning: returning,
+		PublicKey: identity(0)[ed25519.SeedSize:], Placed: true, Root: root, Path: []byte(b.path), TreeSize: b.size, Returning: returning,
 		OwnKeys: &larchv1.KeyRange{Start: keys.Start, End: keys.End}, HopTime: durationpb.New(time.Second / 2), Pace: durationpb.New(3 * time.Second),
 	}}})
 }
@@ -192,6 +193,37 @@ func TestRecordsExpireByTheirAgeAndNotByReplay(t *testing.T) {
 	}
 	if b.wait(61 * time.Minute); b.query(1, 0) != nil || b.saves[entryKeyPrefix+string(recordOf(1, 1).ID().Address())] != nil {
 		t.Error("it outlived 12 hours")
+	}
+}
+
+// No signature covers the age, so anyone can send a record ahead with a false one.
+func TestAFalseAgeDoesNotExpireARecordBeforeItsRefresh(t *testing.T) {
+	for hours := range time.Duration(13) {
+		b := newBench(locate.Keyspace())
+		b.see(recordOf(1, 1).Bytes, 1, hours*time.Hour)
+		b.wait(20 * time.Minute)
+		b.see(recordOf(1, 1).Bytes, 1, 0)
+		b.start(locate.Keyspace(), false)
+		if b.wait(shortestRefresh); b.query(1, 0) == nil {
+			t.Errorf("after a copy that claimed %d hours, it is gone before its refresh", hours)
+		}
+		if b.wait(4 * time.Hour); b.query(1, 0) != nil {
+			t.Errorf("after a copy that claimed %d hours, it outlives 12", hours)
+		}
+	}
+}
+
+func TestAFalseSizeLeavesNoLookupResting(t *testing.T) {
+	b := newBench(locate.Range{})
+	b.size = 2_000_000
+	b.place(locate.Range{}, false)
+	b.resolve(1)
+	b.wait(10 * time.Minute)
+	b.size = 10
+	b.place(locate.Range{}, false)
+	b.said = nil
+	if b.resolve(1); len(words(b, (*larchv1.DirectoryOutput).GetLookup)) != 1 {
+		t.Error("it does not look the node up again")
 	}
 }
 

@@ -24,6 +24,9 @@ const (
 	// is lost: the replica answers by itself when the record arrives.
 	restHops    = 10
 	longestRest = 16
+	// A rest reckoned for a larger tree than this ends when the tree shrinks. The size
+	// may have been a lie, and the rest would outlast the liar by days.
+	credibleSize = 4096
 	// maxInterests bounds the missed LOOKUPs that a replica remembers.
 	maxInterests = 32
 )

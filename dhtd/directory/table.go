@@ -39,6 +39,7 @@ type entry struct {
 	// up in passing, and are still some other node's to move.
 	entrusted     uint8
 	born, expires mesh.Instant
+	seenAt        mesh.Instant // when the record first came; zero if before this run
 	moveAt        mesh.Instant // zero unless some replica belongs elsewhere
 }
 
@@ -137,8 +138,10 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 		e = d.table.add(record)
 	}
 	if renewed {
-		e.record, e.born, e.expires = record, now.Add(-age), now.Add(d.lifetime()-age)
+		e.record, e.born, e.expires, e.seenAt = record, now.Add(-age), now.Add(d.lifetime()-age), now
 		d.found(now, e)
+	} else if known {
+		renewed = d.correctAge(e, now.Add(-age))
 	}
 	e.entrusted |= uint8(seen.GetKeepReplicas()) & allReplicas
 	replicas := e.kept | e.entrusted
@@ -146,6 +149,17 @@ func (d *directory) see(now mesh.Instant, seen *larchv1.RecordSeen) {
 		replicas |= e.within(d.at.keys)
 	}
 	d.keep(now, e, replicas, renewed)
+}
+
+// correctAge believes a second copy of a record if the first claimed so much more age,
+// which no signature covers, that it could expire before its refresh. A record is never
+// younger than its stay here, so no replay keeps it alive.
+func (d *directory) correctAge(e *entry, born mesh.Instant) (corrected bool) {
+	born = min(born, e.seenAt)
+	if corrected = e.seenAt != 0 && born.Sub(e.born) >= d.lifetime()-d.refreshInterval(); corrected {
+		e.born, e.expires = born, e.expires.Add(born.Sub(e.born))
+	}
+	return corrected
 }
 
 // supersedes prefers a record of the present tree, and then the higher sequence. A
