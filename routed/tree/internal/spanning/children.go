@@ -49,12 +49,15 @@ func (t *Tree) Slot(n *Neighbor) uint8 {
 }
 
 // Subtree counts this node and all below it.
-func (t *Tree) Subtree() int {
+func (t *Tree) Subtree() int { return min(t.claimedSubtree(), wire.MaxCount) }
+
+// claimedSubtree is Subtree before it is cut to what a Pulse can carry.
+func (t *Tree) claimedSubtree() int {
 	size := 1
 	for _, c := range t.children {
 		size += c.subtree
 	}
-	return min(size, wire.MaxCount)
+	return size
 }
 
 func (t *Tree) full() bool {
@@ -183,20 +186,19 @@ func cut(keys locate.Range, before, share uint64) locate.Range {
 
 // rebalance deals the keys out in proportion to size.
 func (t *Tree) rebalance() {
-	total := 1
-	for _, c := range t.children {
-		total += c.subtree
-	}
+	total := t.claimedSubtree()
 	for _, c := range t.children {
 		c.share = uint16(int64(wire.WholeShare) * int64(c.subtree) / int64(total))
 	}
 }
 
 func (t *Tree) lopsided() bool {
-	total, left := float64(t.Subtree()), wire.WholeShare
+	total, left := float64(t.claimedSubtree()), wire.WholeShare
+	// No deal can mend what rounding the shares costs, and a false size makes that many nodes.
+	slack := max(slackNodes, 1+int(total*float64(len(t.children))/wire.WholeShare))
 	off := func(share, size int) bool {
 		worth := int(total * float64(share) / wire.WholeShare)
-		return differs(worth, size, 1) && max(worth-size, size-worth) > slackNodes
+		return differs(worth, size, 1) && max(worth-size, size-worth) > slack
 	}
 	for _, c := range t.children {
 		if left -= int(c.share); off(int(c.share), c.subtree) {

@@ -133,7 +133,7 @@ func (t *Tree) hearMentions(now mesh.Instant, n *Neighbor, p *wire.Pulse) {
 		}
 	}
 	if heard && !n.twoWay {
-		n.twoWay, n.failures, n.probe = true, 0, nil
+		n.twoWay, n.proven, n.failures, n.probe = true, true, 0, nil
 		t.work.Met = append(t.work.Met, n.ID)
 		// New neighbours may mean that this node has been carried away from its parent.
 		if t.parent != nil && t.parent != n && t.parent.probe == nil && now.Sub(t.parent.HeardAt) > t.timing.quietest()/8 {

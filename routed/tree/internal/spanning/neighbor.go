@@ -39,6 +39,7 @@ type Neighbor struct {
 	resuming bool // it has restarted, and state is from before
 
 	twoWay bool
+	proven bool  // as twoWay, but it outlasts a new name at either end, which anyone can force
 	lost   bool  // it stopped answering, and has not been heard since
 	margin uint8 // at which it hears this node
 	asks   int   // Pulses that have asked it whether it does
@@ -119,7 +120,7 @@ func (t *Tree) admit(id locate.ID, key ed25519.PublicKey) *Neighbor {
 	if len(t.neighbors) >= MaxNeighbors {
 		var stalest *Neighbor
 		for _, n := range t.neighbors {
-			if !n.twoWay && !t.related(n) && (stalest == nil || n.HeardAt < stalest.HeardAt) {
+			if !n.proven && !t.related(n) && (stalest == nil || n.HeardAt < stalest.HeardAt) {
 				stalest = n
 			}
 		}
@@ -172,7 +173,7 @@ func (t *Tree) sweepNeighbors(now mesh.Instant) {
 // lose gives up on a link until the neighbour is heard again.
 func (t *Tree) lose(now mesh.Instant, n *Neighbor) {
 	t.counters.NeighborsLost++
-	n.twoWay, n.lost, n.probe, n.asks, n.failures, n.loss = false, true, nil, 0, 0, 0
+	n.twoWay, n.proven, n.lost, n.probe, n.asks, n.failures, n.loss = false, false, true, nil, 0, 0, 0
 	if t.related(n) {
 		t.pulser.lostAt = now
 		t.announce(now, few)

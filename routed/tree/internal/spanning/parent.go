@@ -10,7 +10,8 @@ import (
 )
 
 const (
-	// maxDistances bounds the roots whose feasibility is remembered.
+	// maxDistances bounds the roots whose feasibility is remembered. It exceeds those
+	// that mayBeBelow can hold on to: one for each child, and one more.
 	maxDistances = 32
 	// A new parent renumbers the whole subtree. While the address is fresh anyway a
 	// small gain will do; later, only a parent link that takes badLinkCost or more.
@@ -67,12 +68,25 @@ func (t *Tree) feasible(now mesh.Instant, s *wire.TreeState) bool {
 func (t *Tree) noteDistance(now mesh.Instant) {
 	d := t.distanceTo(t.claim.Root)
 	if d == nil {
-		t.distances = mesh.AppendBounded(t.distances, distance{root: t.claim.Root}, maxDistances)
+		if len(t.distances) >= maxDistances {
+			oldest := slices.IndexFunc(t.distances, func(d distance) bool { return !t.mayBeBelow(d.root) })
+			t.distances = slices.Delete(t.distances, oldest, oldest+1)
+		}
+		t.distances = append(t.distances, distance{root: t.claim.Root})
 		d = &t.distances[len(t.distances)-1]
 	}
 	if d.usedAt = now; t.claim.Sequence != d.sequence || t.cost < d.cost {
 		d.sequence, d.cost = t.claim.Sequence, t.cost
 	}
+}
+
+// mayBeBelow reports whether descendants may still advertise a root. Its distance must
+// outlast any run of made-up roots, or this node could adopt one of them.
+func (t *Tree) mayBeBelow(root uint32) bool {
+	return root == t.pulser.root || slices.ContainsFunc(t.children, func(c *child) bool {
+		n := t.Neighbor(c.id)
+		return n != nil && n.state != nil && n.state.Root == root
+	})
 }
 
 // acceptable reports whether n could be the parent, loops aside.

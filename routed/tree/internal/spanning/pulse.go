@@ -55,6 +55,7 @@ type pulser struct {
 	load      uint8
 	serial    uint64 // of the last Pulse
 	subtree   int    // as last advertised
+	root      uint32 // likewise
 	saved     []byte
 }
 
@@ -130,7 +131,7 @@ func (t *Tree) pulse(now mesh.Instant) {
 	t.nextInterval(now)
 	p.crowd, p.regularAt = nobody, now.Add(p.interval-t.jitter(p.interval/4))
 	p.earnedAt = max(p.earnedAt, now).Add(pacesPerPulse * t.timing.Pace)
-	p.serial, p.subtree = t.config.Serial.Next(), t.Subtree()
+	p.serial, p.subtree, p.root = t.config.Serial.Next(), t.Subtree(), t.claim.Root
 	if t.parent != nil && !t.placed && !t.guest && t.parent.state.Placed {
 		t.requests++
 	}

@@ -90,7 +90,7 @@ func (t *Tree) restore(saved []byte) error {
 	t.claim.Size = int(place.Size)
 	t.restart = restart{waiting: place.Parent != locate.ID{}, parent: place.Parent, formerLink: place.Link}
 	if t.restart.waiting {
-		t.claim.Root, t.claim.Sequence = place.Root, place.Sequence
+		t.claim.Root, t.claim.Sequence, t.pulser.root = place.Root, place.Sequence, place.Root
 		t.distances = []distance{{root: place.Root, sequence: place.Sequence, cost: int(place.Distance)}}
 	}
 	return nil
