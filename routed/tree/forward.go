@@ -268,7 +268,7 @@ func (r *router) hearReturning(p *wire.Packet, f *flow, fingerprint uint32, sign
 		}
 		return
 	}
-	if answer, ok := p.Body.(*wire.Answer); ok && answer.Trail != nil && len(answer.Trail.Back) < len(answer.Trail.Outward) {
+	if answer, ok := p.Body.(*wire.Answer); ok && answer.Trail != nil && len(answer.Trail.Back) < len(answer.Trail.Outward) && len(p.Encode()) < r.timing.MaxFrame {
 		answer.Trail.Back = append(answer.Trail.Back, wire.SNROf(signal.SNR))
 	}
 	if fresh && isReceipt {

@@ -10,6 +10,7 @@ import (
 	"github.com/larchmesh/larch/mesh/core"
 	"github.com/larchmesh/larch/mesh/locate"
 	"github.com/larchmesh/larch/routed/tree/internal/seal"
+	"github.com/larchmesh/larch/routed/tree/internal/wire"
 )
 
 const (
@@ -19,6 +20,8 @@ const (
 	// windowSize is how many of a peer's messages may overtake one that is still
 	// being retried.
 	windowSize = 128
+	// maxOffset leaves half the counters that a frame can carry, whatever a peer demands.
+	maxOffset  = wire.MaxSerial / 2
 	peerFormat = 1
 )
 
@@ -135,6 +138,15 @@ func (r *router) remember(p *peer) {
 		r.save(least.save().Key, nil)
 	}
 	r.peers.add(p)
+}
+
+// savePeer stores what an exchange has learned of its peer. That may have been pushed
+// out of the table meanwhile, or have come back with newer windows.
+func (r *router) savePeer(p *peer) {
+	r.remember(p)
+	kept := r.peers.find(p.id)
+	kept.knowsUs, kept.addressed, kept.offset = p.knowsUs, p.addressed, max(kept.offset, p.offset)
+	r.out.Saves = append(r.out.Saves, kept.save())
 }
 
 // standing keeps a stream of made-up senders from pushing real contacts out.

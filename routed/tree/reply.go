@@ -18,7 +18,7 @@ func (r *router) hearReply(x *exchange, p *peer, attempt uint8, body wire.Body, 
 			r.setBack(x, body.Cause)
 		}
 	case *wire.Receipt:
-		if !p.pair.Out.Check(body.Tag, wire.KindReceipt, x.digest, nil) {
+		if !p.pair.Out.Check(body.Tag, wire.KindReceipt, x.digest, nil) || x.probe != nil {
 			r.counters.forged++
 			return
 		}
@@ -45,7 +45,7 @@ func (r *router) hearReply(x *exchange, p *peer, attempt uint8, body wire.Body, 
 func (r *router) introduced(p *peer) {
 	if !p.knowsUs || !p.addressed {
 		p.knowsUs, p.addressed = true, true
-		r.out.Saves = append(r.out.Saves, p.save())
+		r.savePeer(p)
 	}
 }
 
@@ -69,9 +69,13 @@ func (r *router) renumber(x *exchange, highest uint64) {
 	if x.token.Counter > highest {
 		return // about an earlier counter of the same message
 	}
+	if highest >= maxOffset {
+		r.fail(x, "the destination demands a message counter beyond any that this node has used")
+		return
+	}
 	if next := r.serial.Next() + x.peer.offset; next <= highest {
 		x.peer.offset += highest - next + 1
-		r.out.Saves = append(r.out.Saves, x.peer.save())
+		r.savePeer(x.peer)
 	}
 	// Had it arrived in this run, it would still be in the destination's window.
 	if x.token.Boot != r.boot || x.peer.numbered-x.token.Numbered >= windowSize/2 {

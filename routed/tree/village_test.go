@@ -49,6 +49,7 @@ type villager struct {
 	inbox               []*larchv1.Message
 	starts              uint64
 	cutOff, diskFull    bool
+	deafTo              *villager
 }
 
 // verified spares each run of a fuzz target the signatures of the mesh's forming.
@@ -171,7 +172,7 @@ func (v *village) transmit(i int, frame core.Frame) {
 	v.later(i, v.nodes[i].timing.Modem.Airtime(len(frame.Data)), func() {
 		v.step(i, core.FrameReport{ID: frame.ID, Fate: core.FateSent})
 		for _, hearer := range inRange[i] {
-			if !v.nodes[i].cutOff && !v.nodes[hearer].cutOff {
+			if !v.nodes[i].cutOff && !v.nodes[hearer].cutOff && v.nodes[hearer].deafTo != v.nodes[i] {
 				v.hear(hearer, frame.Data)
 			}
 		}
