@@ -82,10 +82,14 @@ func TestDiskTurnsReadOnly(t *testing.T) {
 	wantOutage(r, r.forbidWrites, codes.Unavailable, "read-only")
 }
 
-// Under a token that a restart forgets, the message would be sent as a new one.
-func TestMessageWaitsUntilItsTokenIsOnDisk(t *testing.T) {
+// A restart sends them all again, and their destination knows only so many.
+func TestFewMessagesLeaveUnderUnwrittenTokens(t *testing.T) {
 	r := running(t)
-	m := r.send(text("2", "once"))
+	var few []*larchv1.Message
+	for range maxUnwrittenTokens {
+		few = append(few, r.send(text("2", "in time")))
+	}
+	m := r.send(text("3", "one too many"))
 	r.await(m.GetId(), sent)
 	attempt := func(router *toy, data string) core.Frame {
 		frame := router.frame(data)
@@ -93,6 +97,15 @@ func TestMessageWaitsUntilItsTokenIsOnDisk(t *testing.T) {
 		return frame
 	}
 	allow := r.forbidWrites()
+	r.play(func(router *toy) (out core.Output) {
+		for i, early := range few {
+			frame := router.frame(fmt.Sprint("early ", i+1))
+			frame.Trace = traceOf(early)
+			out.Send, out.Progress = append(out.Send, frame), append(out.Progress, core.Progress{ID: early.GetId(), State: sent, Token: []byte{1}})
+		}
+		return out
+	})
+	r.awaitCall(fmt.Sprint("early ", maxUnwrittenTokens))
 	r.play(func(router *toy) core.Output {
 		return core.Output{
 			Progress: []core.Progress{{ID: m.GetId(), State: sent, Token: []byte("numbered")}},

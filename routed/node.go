@@ -33,6 +33,10 @@ const (
 	// Frames from anyone can cause a router's warnings, so the log takes a burst
 	// of them and then one a minute.
 	warningBurst = 20
+	// maxUnwrittenTokens is how many messages may leave under a token that the disk
+	// has refused. A restart sends them again, which is safe while their destination
+	// still knows them: tree remembers 128 of each sender.
+	maxUnwrittenTokens = 64
 )
 
 var errStopping = status.Error(codes.Unavailable, "routed is stopping")
@@ -63,8 +67,9 @@ type node struct {
 	lastCall uint64
 	stats    stats
 	warnings *rate.Limiter
-	// renamed holds the traces of the messages whose new token is not on disk yet.
-	renamed map[core.TraceID]bool
+	// withheld has, by trace, the messages whose new token is not on disk yet. It is
+	// true for those beyond maxUnwrittenTokens.
+	withheld map[core.TraceID]bool
 }
 
 func newNode(env daemon.Env, settings Settings, key ed25519.PrivateKey, a *archive.Archive) (*node, error) {
@@ -73,7 +78,7 @@ func newNode(env daemon.Env, settings Settings, key ed25519.PrivateKey, a *archi
 		events: make(chan core.Event, maxEvents), jobs: make(chan func()), stopped: make(chan struct{}),
 		followers: semaphore.NewWeighted(maxFollowers), snapshots: semaphore.NewWeighted(maxSnapshots),
 		started: a.Now(), calls: make(map[uint64]*openCall), warnings: rate.NewLimiter(rate.Every(time.Minute), warningBurst),
-		renamed: make(map[core.TraceID]bool),
+		withheld: make(map[core.TraceID]bool),
 	}
 	known, linkErr := a.Link()
 	saved, savedErr := a.Saved()
@@ -235,10 +240,15 @@ func (n *node) mustWriteBefore(out *delivery.Output) bool {
 	return leaves && (newToken || n.archive.HasUnwrittenSaves())
 }
 
-// withhold drops a frame if the disk has refused its message's new token. A restart
-// would send that message under another, and it would arrive twice.
+func (n *node) noteToken(trace core.TraceID) {
+	if _, known := n.withheld[trace]; !known && trace != (core.TraceID{}) {
+		n.withheld[trace] = len(n.withheld) >= maxUnwrittenTokens
+	}
+}
+
+// withhold drops a frame if its message must wait for the disk.
 func (n *node) withhold(frame core.Frame) bool {
-	if !n.renamed[frame.Trace] {
+	if !n.withheld[frame.Trace] {
 		return false
 	}
 	n.syncd.Drop(frame, "waiting for the disk to take writes again")
@@ -258,7 +268,7 @@ func (n *node) flush() {
 func (n *node) commit(stored *larchv1.StoredMessage, saves []core.Save) error {
 	events, err := n.archive.Commit(stored, saves)
 	if err == nil {
-		clear(n.renamed)
+		clear(n.withheld)
 	}
 	for _, event := range events {
 		n.env.Bus.Publish(inTraceOf(event.GetMessage()), "event", event)
@@ -289,8 +299,8 @@ func (n *node) change(change delivery.Change) {
 		}
 		if err = n.archive.Change(stored); err == nil {
 			n.noteChange(before, stored)
-			if trace := traceOf(stored.GetMessage()); change.Token != nil && trace != (core.TraceID{}) {
-				n.renamed[trace] = true
+			if change.Token != nil {
+				n.noteToken(traceOf(stored.GetMessage()))
 			}
 		}
 	}
