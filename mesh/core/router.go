@@ -126,7 +126,8 @@ type Progress struct {
 	// Stalled ends this round only. The message is submitted again, after a
 	// growing pause, until its deadline.
 	Stalled bool
-	// Token, if not nil, replaces the stored one.
+	// Token, if not nil, replaces the stored one. While the disk refuses it, frames
+	// with the message's Trace may be dropped.
 	Token []byte
 	// ProtocolState, if set, is the protocol's own word for the state.
 	ProtocolState string

@@ -168,5 +168,8 @@ func depth(body []byte) (deepest int) {
 // shorten makes a caller's word fit to be repeated in an error.
 func shorten(name string) string {
 	quoted := fmt.Sprintf("%.64q", name)
+	if name == "" {
+		return quoted
+	}
 	return quoted[1 : len(quoted)-1]
 }
