@@ -33,6 +33,8 @@ type flow struct {
 	returned []uint32
 	// receipt is kept so that a lost last hop costs one hop to repair, not the path.
 	receipt *wire.Receipt
+	// receiptTaken means that it came from an earlier attempt, and answers only repeats of this one.
+	receiptTaken bool
 	// onReturn gets the replies at the origin.
 	onReturn func(wire.Body, mesh.Signal)
 }
@@ -63,7 +65,7 @@ func (f *flows) add(added *flow) *flow {
 // Relays cannot check it, so it must not stand in the way of a second retry.
 func (f *flows) takeReceipt(id uint32) *wire.Receipt {
 	for attempt := range uint8(wire.Attempts) {
-		if known := f.byKey[flowKey{id, attempt}]; known != nil && known.receipt != nil {
+		if known := f.byKey[flowKey{id, attempt}]; known != nil && known.receipt != nil && !known.receiptTaken {
 			receipt := known.receipt
 			known.receipt = nil
 			return receipt

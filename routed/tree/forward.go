@@ -142,6 +142,7 @@ func (r *router) repeat(p *wire.Packet, f *flow) {
 func (r *router) forwardData(in inbound, data *wire.Data) {
 	r.span(core.Span{Trace: in.flow.trace, Name: "relay data", Attempt: int(in.Attempt), Signal: &in.signal})
 	if receipt := r.flows.takeReceipt(in.Flow); receipt != nil && !data.Probe {
+		in.flow.receipt, in.flow.receiptTaken = receipt, true // in case this copy is lost too
 		r.answer(in, receipt)
 		return
 	}
@@ -272,7 +273,7 @@ func (r *router) hearReturning(p *wire.Packet, f *flow, fingerprint uint32, sign
 		answer.Trail.Back = append(answer.Trail.Back, wire.SNROf(signal.SNR))
 	}
 	if fresh && isReceipt {
-		f.receipt = receipt
+		f.receipt, f.receiptTaken = receipt, false
 	}
 	if !fresh || !r.sendBack(f, p.Body, true) {
 		r.acknowledge(p, f.trace)
