@@ -13,6 +13,8 @@ import (
 	"github.com/larchmesh/larch/services/disktest"
 )
 
+const inodes = 64
+
 // wantStartOnBadDisk restarts a whole node on a disk that spoil has spoilt.
 func wantStartOnBadDisk(t *testing.T, spoil func(dir string) (mend func()), whileBad func(node *nodetest.Client, peer string)) {
 	if !disktest.WithOwnMounts(t) {
@@ -21,7 +23,7 @@ func wantStartOnBadDisk(t *testing.T, spoil func(dir string) (mend func()), whil
 	dir, err := os.MkdirTemp("", "larch-") // short, so that the sockets are on it
 	nodetest.Must(t, err)
 	t.Cleanup(func() { os.Remove(dir) })
-	disktest.Mount(t, dir, "size=8m,nr_inodes=64")
+	disktest.Mount(t, dir, fmt.Sprint("size=8m,nr_inodes=", inodes))
 	m := nodetest.StartMesh(t, node.Line(2), func(i int, config *node.Config) {
 		if i == 0 {
 			config.DataDir = dir
@@ -71,7 +73,8 @@ func TestNodeStartsOnAFullDisk(t *testing.T) {
 		filler := filepath.Join(dir, "filler")
 		nodetest.Must(t, os.Mkdir(filler, 0o700))
 		_ = os.WriteFile(filepath.Join(filler, "blocks"), make([]byte, 8<<20), 0o600)
-		for i := 0; os.WriteFile(filepath.Join(filler, fmt.Sprint(i)), nil, 0o600) == nil; i++ {
+		for i := range inodes {
+			_ = os.WriteFile(filepath.Join(filler, fmt.Sprint(i)), nil, 0o600)
 		}
 		return func() { nodetest.Must(t, os.RemoveAll(filler)) }
 	}, func(ridge *nodetest.Client, peer string) {

@@ -147,7 +147,7 @@ func TestAReceiptDoesNotLeaveAPingUnanswered(t *testing.T) {
 	n := v.nodes[0]
 	v.step(0, core.Call{Request: &larchv1.PingRequest{To: v.address(1)}})
 	receipt := v.authenticate((&wire.Packet{Hop: 1, Body: new(wire.Receipt)}).Encode(), 0, 1)
-	if out := n.router.Step(v.now, core.Heard{Data: receipt}); len(n.exchanges)+len(out.Replies) != 1 {
+	if out := n.Step(v.now, core.Heard{Data: receipt}); len(n.exchanges)+len(out.Replies) != 1 {
 		t.Error("the ping is over, and its caller has no reply")
 	}
 }

@@ -194,7 +194,7 @@ func (c Config) authorize(ctx context.Context, method string) error {
 }
 
 func (c Config) admitting(method string, handle grpc.MethodHandler) grpc.MethodHandler {
-	return func(service any, ctx context.Context, receive func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's order of arguments
+	return func(service any, ctx context.Context, receive func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 		if err := c.authorize(ctx, method); err != nil {
 			return nil, err
 		}
