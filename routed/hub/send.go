@@ -210,7 +210,7 @@ func (r *router) claim(t token) token {
 	if slices.Contains(used, t.ID) {
 		t.ID = r.unusedID(t.book())
 	}
-	used = append(used[max(len(used)+1-usedLimit, 0):], t.ID)
+	used = mesh.AppendBounded(used, t.ID, usedLimit)
 	r.outbox.used[t.book()], t.Claimed = used, true
 	r.out.Saves = append(r.out.Saves, saveList(key(keyUsed, t.book()), used))
 	return t
@@ -402,6 +402,6 @@ func (r *router) endRound(rd *round, unconfirmed bool) {
 		l.queue = slices.DeleteFunc(l.queue, owned)
 	}
 	if unconfirmed && rd.receipt {
-		o.ended = append(o.ended[max(len(o.ended)+1-endedLimit, 0):], rd)
+		o.ended = mesh.AppendBounded(o.ended, rd, endedLimit)
 	}
 }
