@@ -90,7 +90,7 @@ func TestTheTreeHealsOnceALiarHasGone(t *testing.T) {
 // grow too long, nothing would end the loop.
 func TestManyRootsMakeNoLoop(t *testing.T) {
 	v := newVillage(t)
-	v.nodes[1].deafTo = v.nodes[2] // so that it hangs from node 3
+	v.loses = func(sender, hearer int, _ []byte) bool { return sender == 2 && hearer == 1 } // so that 1 hangs from 3
 	interval := wire.IntervalOf(time.Minute)
 	v.lie(2, 0, wire.Pulse{Interval: interval, Tree: unplaced(1, 1000)})
 	v.run(time.Minute)
@@ -98,7 +98,7 @@ func TestManyRootsMakeNoLoop(t *testing.T) {
 		v.lie(2, 0, wire.Pulse{Interval: interval, Tree: unplaced(2+root, 100)})
 	}
 	v.run(time.Minute)
-	v.nodes[1].deafTo = nil
+	v.loses = nil
 	v.run(5 * time.Hour)
 	v.wantWhole()
 }

@@ -12,7 +12,7 @@ import (
 func TestARelayRepeatsAKeptReceiptUntilTheOriginHasIt(t *testing.T) {
 	v := newVillage(t)
 	lost := 0
-	v.loses = func(hearer int, data []byte) bool {
+	v.loses = func(_, hearer int, data []byte) bool {
 		if frame, _ := wire.Decode(data); hearer == 0 && frame.Kind() == wire.KindReceipt && lost < 3 {
 			lost++
 			return true

@@ -32,7 +32,7 @@ type village struct {
 	agenda []appointment // by time
 	frames [][]byte
 	steps  int
-	loses  func(hearer int, frame []byte) bool
+	loses  func(sender, hearer int, frame []byte) bool
 }
 
 type appointment struct {
@@ -50,7 +50,6 @@ type villager struct {
 	inbox               []*larchv1.Message
 	starts              uint64
 	cutOff, diskFull    bool
-	deafTo              *villager
 }
 
 // verified spares each run of a fuzz target the signatures of the mesh's forming.
@@ -68,7 +67,7 @@ func verifyOnce(key ed25519.PublicKey, message, signature []byte) bool {
 }
 
 func newVillage(t testing.TB) *village {
-	v := &village{t: t, now: 1, loses: func(int, []byte) bool { return false }}
+	v := &village{t: t, now: 1}
 	for i := range v.nodes {
 		v.nodes[i] = &villager{saves: map[string][]byte{}, records: map[string][]byte{}}
 		v.start(i)
@@ -173,7 +172,7 @@ func (v *village) transmit(i int, frame core.Frame) {
 	v.later(i, v.nodes[i].timing.Modem.Airtime(len(frame.Data)), func() {
 		v.step(i, core.FrameReport{ID: frame.ID, Fate: core.FateSent})
 		for _, hearer := range inRange[i] {
-			if !v.nodes[i].cutOff && !v.nodes[hearer].cutOff && v.nodes[hearer].deafTo != v.nodes[i] && !v.loses(hearer, frame.Data) {
+			if !v.nodes[i].cutOff && !v.nodes[hearer].cutOff && (v.loses == nil || !v.loses(i, hearer, frame.Data)) {
 				v.hear(hearer, frame.Data)
 			}
 		}
